@@ -1,0 +1,1 @@
+"""The `wrom` command: parse, call the API, print."""

@@ -1,0 +1,67 @@
+"""Dispatch to the module of one command, and turn its errors into an exit status.
+
+A command's module has `configure(parser)` and `execute(arguments)`. Only the chosen one is
+imported, and it imports its heavy libraries inside `execute`, so `--help` starts no PETSc.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from wrom_hpc import __version__
+from wrom_hpc.errors import WromError
+
+COMMANDS = {
+    "run": "build a reduced model, alone or under mpiexec",
+    "init": "write an example study",
+    "nodes": "print a study's training set as CSV",
+    "evaluate": "evaluate a model at the points of a CSV file",
+    "stats": "print the statistics of a model's outputs as JSON",
+    "info": "describe a model",
+    "field": "write the full field at a parameter point for ParaView",
+    "reproduce": "run the paper's experiments",
+    "job": "write a SLURM job file",
+    "doctor": "check the installation",
+    "install-stack": "install Firedrake, PETSc and SLEPc into this Python environment",
+}
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="wrom",
+        description="Weighted reduced order models for elliptic PDEs with random inputs.",
+        epilog="Exit status: 0 done, 1 failed, 2 bad input, 75 stopped early with a checkpoint.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"wrom-hpc {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if argv and argv[0] == name:
+            module = importlib.import_module(f"wrom_hpc.cli.{name.replace('-', '_')}")
+            module.configure(command)
+            command.set_defaults(execute=module.execute)
+    return parser.parse_args(argv)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"wrom: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return arguments.execute(arguments) or 0
+    except WromError as error:
+        print(f"wrom: {error}", file=sys.stderr)
+        return error.exit_status
+    except BrokenPipeError:
+        # The reader, such as `head`, has left; keep Python's last flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

@@ -1,0 +1,53 @@
+"""Writing files so that they appear whole or not at all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from wrom_hpc.errors import WromError
+
+PARTIAL_PREFIX = ".partial-"
+
+
+def partial_path(path: Path) -> Path:
+    """Where `path` is written until it is whole. The suffix stays, as writers go by it."""
+    return path.with_name(PARTIAL_PREFIX + path.name)
+
+
+def sync(path: Path) -> None:
+    """Make a file's content, or a folder's entries, survive a crash of the machine."""
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure of the file system into an error that names `path` and the cause."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise WromError(f"cannot write {path}: {cause}") from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which becomes `path` only if the block succeeds."""
+    partial = partial_path(path)
+    with writing(path):
+        try:
+            yield partial
+            sync(partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8")

@@ -1,0 +1,1 @@
+"""The offline phase: truth solves, bases, projection, validation and checkpoints."""

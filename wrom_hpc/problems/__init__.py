@@ -1,0 +1,1 @@
+"""Firedrake forms and meshes, and their assembly into affine terms."""
