@@ -1,0 +1,100 @@
+"""Errors and decisions that all ranks share, so that none is left waiting."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from wrom_hpc.errors import WromError
+
+T = TypeVar("T")
+
+# How long a failing rank waits to learn whether all the others fail too.
+_AGREEMENT_SECONDS = 3.0
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return WromError(describe(error))
+
+
+def describe(error: BaseException) -> str:
+    """One readable message: ours as it is, any other with its type and where it arose."""
+    if isinstance(error, WromError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    place = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
+
+
+@contextmanager
+def collectively(comm: Any) -> Iterator[None]:
+    """Raise on every rank what the block raised on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(failure) if failure and comm.rank == first else None, first)
+        raise failure if failure and comm.rank == first else shared
+
+
+def on_root(comm: Any, function: Callable[[], T]) -> T:
+    """Call `function` on rank 0; every rank gets its result or its exception. Collective."""
+    with collectively(comm):
+        result = function() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: Any, local: Any) -> np.ndarray:
+    """The sum over the ranks of an array of floats. Collective."""
+    result = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result.reshape(-1))
+    return result
+
+
+@contextmanager
+def abort_if_alone(comm: Any) -> Iterator[None]:
+    """Let an exception pass if all ranks raise one; otherwise report it and end the job.
+
+    The ranks that did not fail may be inside a collective call, from which only MPI_Abort can
+    free them. Collective.
+    """
+    channel = comm.Dup()
+    try:
+        yield
+    except BaseException as error:
+        _agree_or_abort(channel, error)
+        channel.Free()
+        raise
+    channel.Free()
+
+
+def _agree_or_abort(channel: Any, error: BaseException) -> None:
+    # Each failing rank tells the next, so that of a run of failing ranks only the first speaks.
+    following, previous = (channel.rank + 1) % channel.size, (channel.rank - 1) % channel.size
+    sent, received = np.zeros(1), np.zeros(1)
+    notes = [channel.Isend(sent, following), channel.Irecv(received, previous)]
+    everyone = channel.Ibarrier()
+    deadline = time.monotonic() + _AGREEMENT_SECONDS
+    while time.monotonic() < deadline:
+        if everyone.Test():
+            MPI.Request.Waitall(notes)
+            return
+        time.sleep(0.005)
+    if channel.rank > 0 and notes[1].Test():
+        time.sleep(_AGREEMENT_SECONDS)
+    print(f"wrom: rank {channel.rank}: {describe(error)}", file=sys.stderr, flush=True)
+    MPI.COMM_WORLD.Abort(error.exit_status if isinstance(error, WromError) else 1)
