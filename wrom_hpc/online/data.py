@@ -1,0 +1,62 @@
+"""The plain arrays that make up a reduced model: what the offline phase hands over.
+
+K parameters, Q operator terms, P load terms, L liftings, N modes, S outputs, V validation solves.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from wrom_hpc.online.certificate import Certificate
+from wrom_hpc.online.coefficients import AffineCoefficients
+from wrom_hpc.sampling import ParameterSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """Full solves at fresh draws from the distribution, and the model's errors against them.
+
+    points: (V, K).
+    outputs: (V, S), of the full solves.
+    errors, energy_errors: (V, N), in the problem's norm and the energy norm, at sizes 1 to N.
+    floors: (V,). An error below this cannot be measured, so it counts in no effectivity.
+    """
+
+    points: np.ndarray
+    outputs: np.ndarray
+    errors: np.ndarray
+    energy_errors: np.ndarray
+    floors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """The Galerkin projection of an affine problem.
+
+    operator: (Q, N, N), symmetric.
+    load: (P, N).
+    outputs, lifting_outputs: (S, N) and (S, L), each output at the modes and at the liftings.
+    approximate: whether terms are interpolated, which makes the error bound an indicator.
+    metadata: JSON data on how the model was built; no solve depends on it.
+    """
+
+    parameters: ParameterSpace
+    coefficients: AffineCoefficients
+    operator: np.ndarray
+    load: np.ndarray
+    output_names: tuple[str, ...]
+    outputs: np.ndarray
+    lifting_outputs: np.ndarray
+    certificate: Certificate | None = None
+    validation: Validation | None = None
+    approximate: bool = False
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def bound_kind(self) -> str | None:
+        """Whether the error bound is "rigorous" or an "indicator"; None without one."""
+        if self.certificate is None:
+            return None
+        proved = self.certificate.coercivity.rigorous and not self.approximate
+        return "rigorous" if proved else "indicator"

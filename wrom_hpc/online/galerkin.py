@@ -1,0 +1,65 @@
+"""What a model computes at a chunk of points (M, K), which the caller has checked."""
+
+import numpy as np
+
+from wrom_hpc.errors import InputError, WromError
+from wrom_hpc.online import dense
+from wrom_hpc.online.certificate import Certificate
+from wrom_hpc.online.coefficients import describe_point
+from wrom_hpc.online.data import ModelData
+
+NO_BOUND = (
+    "this model has no error bound, because it was built with reduction.certify = false; "
+    "run the study again with reduction.certify = true"
+)
+
+
+def certificate_of(data: ModelData) -> Certificate:
+    """The model's certificate, or an error that says why there is none."""
+    if data.certificate is None:
+        raise WromError(NO_BOUND)
+    return data.certificate
+
+
+def solutions(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    """The coefficients of the first `size` modes: (M, size)."""
+    return _solve(data, points, size)[2]
+
+
+def outputs(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    """The outputs, the lifting's part included: (M, S)."""
+    values = solutions(data, points, size) @ data.outputs[:, :size].T
+    if data.coefficients.lifting.count:
+        values += data.coefficients.lifting(points) @ data.lifting_outputs.T
+    return values
+
+
+def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    """Bounds of the solutions' errors: (M,)."""
+    certificate = certificate_of(data)
+    theta, load, reduced = _solve(data, points, size)
+    return certificate.error_bounds(theta, certificate.residual_norms(theta, load, reduced))
+
+
+def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    """Bounds of the outputs' errors: (M, S)."""
+    certificate = certificate_of(data)
+    theta, load, reduced = _solve(data, points, size)
+    return certificate.output_bounds(theta, load, certificate.residual_norms(theta, load, reduced))
+
+
+def _solve(
+    data: ModelData, points: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The operator's coefficients (M, Q), the load's (M, P), and the solutions (M, size)."""
+    theta = data.coefficients.operator(points)
+    load = data.coefficients.load(points, theta)
+    try:
+        reduced = dense.solve(data.operator[:, :size, :size], data.load[:, :size], theta, load)
+    except dense.NotPositiveDefinite as error:
+        raise InputError(
+            "the reduced operator is not positive definite at "
+            f"{describe_point(data.parameters.names, points[error.index])}; "
+            "keep the parameters where the problem is coercive"
+        ) from error
+    return theta, load, reduced

@@ -1,0 +1,115 @@
+/* Assemble and solve many small symmetric positive definite systems, one per vector lane.
+ *
+ * The factorisation is A = U^T D^-1 U with D = diag(U): Cholesky's without the square roots.
+ * Upper triangles are packed by rows. */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+
+/* A row is computed BLOCK entries at a time, to keep that many independent sums in registers.
+ * The last block of a row spills into the next row, which is written later, or into padding. */
+#define BLOCK 4
+
+typedef double lanes __attribute__((vector_size(LANES * sizeof(double))));
+
+/* Assemble and factorise row by row; the forward substitution of x rides along. */
+static void factorise(int64_t n, int64_t terms, int64_t stride, const double *restrict packed,
+                      const lanes *restrict theta, lanes *restrict u, lanes *restrict inverse,
+                      lanes *restrict multipliers, lanes *restrict x)
+{
+    for (int64_t j = 0, row = 0; j < n; row += n - j, j++) {
+        lanes rest = x[j];
+        for (int64_t k = 0, above = j; k < j; above += n - k - 1, k++) {
+            multipliers[k] = u[above] * inverse[k];
+            rest -= multipliers[k] * x[k];
+        }
+        x[j] = rest;
+        for (int64_t i = 0; i < n - j; i += BLOCK) {
+            lanes s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
+            for (int64_t q = 0; q < terms; q++) {
+                const double *a = packed + q * stride + row + i;
+                s0 += theta[q] * a[0];
+                s1 += theta[q] * a[1];
+                s2 += theta[q] * a[2];
+                s3 += theta[q] * a[3];
+            }
+            const lanes *above = u + j + i;
+            for (int64_t k = 0; k < j; above += n - k - 1, k++) {
+                s0 -= multipliers[k] * above[0];
+                s1 -= multipliers[k] * above[1];
+                s2 -= multipliers[k] * above[2];
+                s3 -= multipliers[k] * above[3];
+            }
+            u[row + i] = s0;
+            u[row + i + 1] = s1;
+            u[row + i + 2] = s2;
+            u[row + i + 3] = s3;
+        }
+        inverse[j] = 1.0 / u[row];
+    }
+}
+
+static void substitute_back(int64_t n, const lanes *restrict u, const lanes *restrict inverse,
+                            lanes *restrict x)
+{
+    for (int64_t j = n - 1, row = n * (n + 1) / 2 - 1; j >= 0; j--, row -= n - j) {
+        lanes rest = x[j];
+        for (int64_t i = n - 1; i > j; i--)
+            rest -= u[row + i - j] * x[i];
+        x[j] = rest * inverse[j];
+    }
+}
+
+/* operators: (terms, n, n). thetas: (count, terms). vectors: (count, n), loads in, solutions out.
+ * Returns the number of leading systems solved, which is `count` unless the next one is not
+ * positive definite; or -1 without memory. */
+int64_t solve_batch(int64_t count, int64_t n, int64_t terms, const double *operators,
+                    const double *thetas, double *vectors)
+{
+    const int64_t stride = n * (n + 1) / 2 + BLOCK;
+    const size_t bytes = (stride + 3 * n + terms) * sizeof(lanes);
+    lanes *u = aligned_alloc(sizeof(lanes), bytes);
+    double *packed = calloc(terms * stride, sizeof(double));
+    if (!u || !packed) {
+        free(u);
+        free(packed);
+        return -1;
+    }
+    memset(u, 0, bytes);
+    lanes *inverse = u + stride, *multipliers = inverse + n, *x = multipliers + n, *theta = x + n;
+    for (int64_t q = 0; q < terms; q++)
+        for (int64_t j = 0, row = 0; j < n; row += n - j, j++)
+            memcpy(packed + q * stride + row, operators + (q * n + j) * n + j,
+                   (n - j) * sizeof(double));
+
+    int64_t solved = count;
+    for (int64_t start = 0; start < solved; start += LANES) {
+        const int64_t used = count - start < LANES ? count - start : LANES;
+        for (int64_t lane = 0; lane < LANES; lane++) {
+            const int64_t sample = start + (lane < used ? lane : 0);
+            for (int64_t q = 0; q < terms; q++)
+                theta[q][lane] = thetas[sample * terms + q];
+            for (int64_t j = 0; j < n; j++)
+                x[j][lane] = vectors[sample * n + j];
+        }
+        factorise(n, terms, stride, packed, theta, u, inverse, multipliers, x);
+        substitute_back(n, u, inverse, x);
+        for (int64_t lane = used - 1; lane >= 0; lane--)
+            for (int64_t j = 0; j < n; j++) {
+                vectors[(start + lane) * n + j] = x[j][lane];
+                if (!(inverse[j][lane] > 0 && inverse[j][lane] < __builtin_inf()))
+                    solved = start + lane;
+            }
+    }
+    free(u);
+    free(packed);
+    return solved;
+}
