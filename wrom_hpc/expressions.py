@@ -176,7 +176,9 @@ def _checked(node: ast.expr, depth: int) -> ast.expr:
 
 def _check_call(name: str, count: int) -> None:
     if name not in FUNCTIONS:
-        raise ValueError(f"no function {show(name)}{suggestion(name, FUNCTIONS) or '; ' + _ALLOWED}")
+        raise ValueError(
+            f"no function {show(name)}{suggestion(name, FUNCTIONS) or '; ' + _ALLOWED}"
+        )
     if name in _BINARY_FUNCTIONS and not 2 <= count <= MAX_DEPTH:
         raise ValueError(f"{name} takes 2 to {MAX_DEPTH} arguments, not {count}")
     if name not in _BINARY_FUNCTIONS and count != 1:

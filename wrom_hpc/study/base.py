@@ -25,6 +25,14 @@ class Table(BaseModel):
     )
 
 
+class KeyProblem(ValueError):
+    """Raised by a table's validator to blame one of its keys."""
+
+    def __init__(self, key: str, reason: str) -> None:
+        super().__init__(reason)
+        self.key = key
+
+
 def _as_tuple(value: object) -> object:
     return tuple(value) if isinstance(value, list) else value
 

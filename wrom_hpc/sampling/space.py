@@ -1,0 +1,92 @@
+"""Independent random parameters, and weighted sets of points among them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wrom_hpc.sampling.distributions import Distribution
+from wrom_hpc.sampling.families import distribution_from_data
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """`nodes` (M, K) and `weights` (M,), which sum to 1 and may be zero or negative."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+def generator(seed: int, stream: int = 0) -> np.random.Generator:
+    """Random numbers that are independent between streams, even for equal seeds.
+
+    Stream 0 is for training, 1 for validation, 2 for statistics.
+    """
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream,)))
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """K named, independent random parameters. The arrays that describe them are (K,)."""
+
+    names: tuple[str, ...]
+    distributions: tuple[Distribution, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    @property
+    def lower(self) -> np.ndarray:
+        return np.array([each.bounds[0] for each in self.distributions])
+
+    @property
+    def upper(self) -> np.ndarray:
+        return np.array([each.bounds[1] for each in self.distributions])
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.array([each.mean for each in self.distributions])
+
+    @property
+    def mode(self) -> np.ndarray:
+        """Each parameter's mode, or its mean where it has no single one."""
+        return np.array(
+            [each.mean if each.mode is None else each.mode for each in self.distributions]
+        )
+
+    def log_density(self, points: ArrayLike) -> np.ndarray:
+        """(M, K) -> (M,). Never NaN: where one factor is zero and another infinite, zero wins."""
+        points = np.asarray(points, dtype=float)
+        total = np.zeros(points.shape[:-1])
+        with np.errstate(invalid="ignore"):
+            for axis, distribution in enumerate(self.distributions):
+                total += distribution.log_density(points[..., axis])
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def quantile(self, probabilities: ArrayLike) -> np.ndarray:
+        """Points of the unit cube (M, K), mapped to points (M, K) of this distribution."""
+        points = np.array(probabilities, dtype=float)
+        for axis, distribution in enumerate(self.distributions):
+            points[..., axis] = distribution.quantile(points[..., axis])
+        return points
+
+    def sample(self, count: int, seed: int, stream: int = 0) -> np.ndarray:
+        """Random points (count, K). A larger count only appends rows."""
+        return self.quantile(generator(seed, stream).random((count, self.dimension)))
+
+    def to_data(self) -> list[dict[str, Any]]:
+        """JSON data: for each parameter its name and the keys of its table in a study."""
+        return [
+            {"name": name, **distribution.to_data()}
+            for name, distribution in zip(self.names, self.distributions, strict=True)
+        ]
+
+    @classmethod
+    def from_data(cls, data: Iterable[Mapping[str, Any]]) -> "ParameterSpace":
+        """The inverse of `to_data`."""
+        tables = [dict(table) for table in data]
+        names = tuple(table.pop("name") for table in tables)
+        return cls(names, tuple(distribution_from_data(table) for table in tables))
