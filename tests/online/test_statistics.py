@@ -1,0 +1,166 @@
+import json
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import roots_jacobi
+
+from tests.online.plate import LIFTED, PLAIN
+from wrom_hpc.errors import InputError
+from wrom_hpc.expressions import Expression
+from wrom_hpc.online import draws
+from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.online.statistics import reduced_moments
+from wrom_hpc.sampling import ParameterSpace, distribution_from_data
+
+ISHIGAMI = "sin(p0) + 7 * sin(p1)**2 + 0.1 * p2**4 * sin(p0)"
+
+
+def formula_model(text, dimension, bounds=(-np.pi, np.pi)):
+    """A model whose output `f` is a formula of the uniform parameters p0, p1, ..."""
+    names = tuple(f"p{k}" for k in range(dimension))
+    uniform = distribution_from_data({"distribution": "uniform", "bounds": list(bounds)})
+    rows = [(Expression(1.0),), (Expression(text),), ()]
+    coefficients = AffineCoefficients(*(Coefficients(names, row) for row in rows))
+    space, one = ParameterSpace(names, (uniform,) * dimension), np.ones((1, 1))
+    return ReducedModel(ModelData(space, coefficients, one[None], one, ("f",), one, one[:, :0]))
+
+
+def gauss_rule():
+    nodes, weights = roots_jacobi(7, 9, 9)
+    grid = np.array(list(product(range(7), repeat=4)))
+    return nodes[grid] + 2, (weights / weights.sum())[grid].prod(axis=1)
+
+
+@pytest.mark.parametrize("method", ["sobol", "monte-carlo"])
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_ishigami_function_also_far_from_zero(method, offset):
+    result = formula_model(f"{offset} + {ISHIGAMI}", 3).statistics(30_000, method=method)
+    output = result["outputs"]["f"]
+    error = output["sampling_error"]
+    alone, second, joint = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+    variance = alone + second + joint
+    assert abs(output["mean"] - offset - 3.5) < 4 * output["standard_error"] < 0.1
+    assert abs(output["std"] - variance**0.5) < 4 * error["std"] < 0.1
+    shares = {"sobol_first": (alone, second, 0), "sobol_total": (alone + joint, second, joint)}
+    for key, parts in shares.items():
+        for name, part in zip(("p0", "p1", "p2"), parts, strict=True):
+            assert abs(output[key][name] - part / variance) < 4 * error[key][name] < 0.05
+
+
+@pytest.mark.parametrize("method", ["sobol", "monte-carlo"])
+def test_standard_errors_are_the_size_of_the_true_errors(method, monkeypatch):
+    monkeypatch.setattr(draws, "REPLICATES", 16)
+    model, exact = formula_model("p0 + p1", 2, (0, 1)), stats.triang(0.5, scale=2)
+    truth = [1, exact.std(), exact.ppf(0.9), exact.sf(1.3), 0.5, 0.5]
+    scores = []
+    for seed in range(30):
+        options = {"quantiles": [0.9], "thresholds": {"f": [1.3]}}
+        output = model.statistics(2000, seed=seed, method=method, **options)["outputs"]["f"]
+        value, error = (
+            np.array(
+                [
+                    part["mean"],
+                    part["std"],
+                    part["quantiles"]["0.9"],
+                    part["exceedance"]["1.3"],
+                    part["sobol_first"]["p0"],
+                    part["sobol_total"]["p1"],
+                ]
+            )
+            for part in (output, output["sampling_error"])
+        )
+        scores.append((value - truth) / error)
+    np.testing.assert_allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1.1, atol=0.5)
+
+
+def test_many_parameters_take_a_share_of_the_points_for_the_indices():
+    result = formula_model("p0 + 2 * p39", 40).statistics(20_000)
+    assert (result["samples"], result["sobol_samples"]) == (20_000, 8192)
+    total = result["outputs"]["f"]["sobol_total"]
+    assert (total["p0"], total["p5"], total["p39"]) == pytest.approx((0.2, 0, 0.8), abs=0.02)
+
+
+def test_the_multi_fidelity_interval_covers_the_true_mean_with_a_poor_basis(monkeypatch):
+    monkeypatch.setattr(draws, "REPLICATES", 8)
+    points, weights = gauss_rule()
+    truth = weights @ PLAIN.outputs(points)
+    poor = data_of(PLAIN.model(1, certificate=None))
+    covered, uncorrected = np.zeros(2), 0
+    for seed in range(200):
+        model = ReducedModel(replace(poor, validation=PLAIN.validation(0, 100, seed)))
+        outputs = model.statistics(2048, seed=seed)["outputs"]
+        low, high = np.transpose([o["multi_fidelity"]["interval_95"] for o in outputs.values()])
+        covered += (low < truth) & (truth < high)
+        integral = outputs["integral"]
+        uncorrected += abs(integral["mean"] - truth[0]) < 3 * integral["standard_error"]
+    print("covered", covered, "uncorrected", uncorrected)
+    assert uncorrected == 0
+    assert ((covered >= 180) & (covered <= 197)).all()
+
+
+def test_the_model_error_is_stated_apart():
+    points, weights = gauss_rule()
+    model = PLAIN.model(2, validation=200)
+    bias = weights @ (PLAIN.outputs(points)[:, 0] - model.outputs(points)["integral"])
+    error = model.statistics(4000)["outputs"]["integral"]["model_error"]
+    assert error["bound_kind"] == "rigorous"
+    assert bias < error["bound"]["mean"] < 2 * bias
+    assert error["measured"]["mean"] == pytest.approx(bias, rel=0.25)
+
+
+def test_reduced_moments_match_quadrature():
+    points, weights = gauss_rule()
+    model = LIFTED.model(5)
+    states = np.hstack([points[:, :1], model.solve(points)])
+    exact = np.cov(states.T, aweights=weights, ddof=0)
+    scale = np.sqrt(np.diag(exact))
+    mean, covariance = reduced_moments(model, 20_000, 0, "sobol")
+    assert (abs(mean - weights @ states) < 2e-3 * scale).all()
+    assert (abs(covariance - exact) < 1e-2 * np.outer(scale, scale)).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("samples", [1, 2, 33])
+def test_degenerate_cases_are_strict_json(samples):
+    silent = PLAIN.model(
+        2, output_names=(), outputs=np.empty((0, 2)), lifting_outputs=np.empty((0, 0)),
+        certificate=None,
+    )  # fmt: skip
+    constant = formula_model("0.1 * p0 / p0", 1, (1, 2))
+    for model in (silent, PLAIN.model(0, validation=2), LIFTED.model(2, validation=1), constant):
+        result = model.statistics(samples)
+        assert json.loads(json.dumps(result, allow_nan=False)) == result
+    assert result["outputs"]["f"]["sobol_first"] == {"p0": None}
+    assert result["outputs"]["f"]["mean"] == pytest.approx(0.1)
+
+
+def test_defaults_come_from_the_study_and_the_seed_decides():
+    table = {"samples": 500, "seed": 7, "quantiles": [0.25], "thresholds": {"probe": [0.01]}}
+    stored = PLAIN.model(3, metadata={"study": {"statistics": table}})
+    assert stored.statistics() == PLAIN.model(3).statistics(**table)
+    assert stored.statistics()["outputs"] != stored.statistics(seed=0)["outputs"]
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("samples", 0),
+        ("samples", 2.5),
+        ("samples", 10**12),
+        ("seed", -1),
+        ("method", "halton"),
+        ("quantiles", [95]),
+        ("quantiles", 0.5),
+        ("thresholds", [1.0]),
+        ("thresholds", {"integral": [np.nan]}),
+        ("thresholds", {"integrall": [1.0]}),
+    ],
+)
+def test_bad_settings_are_named(key, value):
+    with pytest.raises(InputError, match=f"statistics.{key}"):
+        PLAIN.model(1).statistics(**{key: value})

@@ -1,0 +1,45 @@
+"""`wrom evaluate`: a model's outputs and error bound at the points of a CSV file."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+from wrom_hpc.errors import WromWarning
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="ROM", type=Path, help="a rom.h5, or a run's folder")
+    parser.add_argument(
+        "points", metavar="POINTS.csv", type=Path, help="a column named after each parameter"
+    )
+    parser.add_argument("--size", type=int, metavar="N", help="modes to use (default: all)")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    from wrom_hpc.online.galerkin import NO_BOUND
+    from wrom_hpc.online.model import load
+    from wrom_hpc.tables import read_columns, write_csv
+
+    model = load(arguments.model)
+    points = read_columns(arguments.points, model.parameter_names)
+    columns = [points, *model.outputs(points, arguments.size).values()]
+    if model.bound_kind is None:
+        warnings.warn(f"the column error_bound is empty: {NO_BOUND}", WromWarning, stacklevel=1)
+    else:
+        with warnings.catch_warnings():
+            # The outputs have already warned of points outside the bounds.
+            warnings.simplefilter("ignore", WromWarning)
+            columns.append(model.error_bound(points, arguments.size))
+    if model.bound_kind == "indicator":
+        message = "for this model the column error_bound is an indicator, not a rigorous bound"
+        warnings.warn(message, WromWarning, stacklevel=1)
+
+    blank = [] if model.bound_kind else [""]
+    write_csv(
+        sys.stdout,
+        [*model.parameter_names, *model.output_names, "error_bound"],
+        (row.tolist() + blank for row in np.column_stack(columns)),
+    )

@@ -1,0 +1,134 @@
+"""The report's plots, each as the bytes of a PNG file.
+
+No text of the user's goes into a plot, where it could be taken for mathematics or lack a font:
+names and captions are in the page around it. Neither pyplot nor any global setting is touched.
+"""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from wrom_hpc.report.convergence import Convergence
+from wrom_hpc.report.picture import FieldPicture
+
+_BLUE, _ORANGE, _GREEN, _GREY = "#2563a8", "#d9730d", "#2f8a5b", "#5b6675"
+
+
+def eigenvalue_plot(eigenvalues: Sequence[float]) -> bytes:
+    """The POD eigenvalues' magnitudes. Negative quadrature weights can make some negative."""
+    figure, (axes,) = _figure(9, 3.4)
+    values = np.array(eigenvalues)
+    _decay(axes, np.abs(values), _BLUE, "positive")
+    if (negative := np.flatnonzero(values < 0)).size:
+        axes.plot(negative + 1, -values[negative], "s", color=_ORANGE, label="negative")
+        axes.legend(frameon=False)
+    axes.set(xlabel="mode", ylabel="|eigenvalue|")
+    return _png(figure)
+
+
+def estimate_plot(estimates: Sequence[float]) -> bytes:
+    """The greedy's largest weighted bound over the training set, by basis size."""
+    figure, (axes,) = _figure(9, 3.4)
+    _decay(axes, np.array(estimates, dtype=float), _BLUE)
+    axes.set_ylabel("largest weighted bound")
+    return _png(figure)
+
+
+def convergence_plot(errors: Convergence, bound_name: str) -> bytes:
+    """The validation errors by basis size, and beside them the bound's effectivities."""
+    figure, panels = _figure(9, 3.8, 1 if errors.min_effectivity is None else 2)
+    if errors.mean_square_bound is not None:
+        _decay(panels[0], errors.mean_square_bound, _ORANGE, f"mean square {bound_name}")
+    _decay(panels[0], errors.mean_square_error, _BLUE, "mean square error")
+    _decay(panels[0], errors.mean_energy_error, _GREEN, "mean energy error (not squared)")
+    panels[0].set_ylabel("error")
+    figure.legend(loc="outside upper left", frameon=False, ncols=3)
+
+    if errors.min_effectivity is not None and errors.max_effectivity is not None:
+        axes, sizes = panels[1], np.arange(1, len(errors.min_effectivity) + 1)
+        least, most = _drawable(errors.min_effectivity), _drawable(errors.max_effectivity)
+        axes.fill_between(sizes, least, most, color=_ORANGE, alpha=0.18, linewidth=0)
+        axes.plot(sizes, least, ".-", sizes, most, ".-", color=_ORANGE, linewidth=1)
+        axes.axhline(1, color=_GREY, linewidth=1, linestyle="--")
+        if (most > 20).any():
+            axes.set_yscale("log")
+        _by_size(axes, len(sizes))
+        axes.set_ylabel(f"{bound_name} / error: least and most")
+    return _png(figure)
+
+
+def distribution_plot(values: np.ndarray, mean: float, quantiles: Sequence[float]) -> bytes:
+    """A histogram of one output's `values`, with marks at its mean and quantiles."""
+    figure, (axes,) = _figure(4.8, 3.1)
+    # A long tail would squeeze the bulk into one bar.
+    low, high = np.quantile(values, [0.0005, 0.9995])
+    pad = 0.0 if high - low > 1e-12 * abs(mean) else 0.01 * abs(mean) or 1.0
+    counts, edges = np.histogram(values, np.linspace(low - pad, high + pad, 52))
+    axes.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=_BLUE, alpha=0.55)
+    axes.axvline(mean, color=_ORANGE, label="mean")
+    for index, value in enumerate(quantiles):
+        label = None if index else "quantiles"
+        axes.axvline(value, color=_GREY, linewidth=1, linestyle="--", label=label)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.set_ylabel("probability density")
+    figure.legend(loc="outside upper right", frameon=False, ncols=2)
+    return _png(figure)
+
+
+def field_plot(picture: FieldPicture) -> bytes:
+    """The mean and the standard deviation of the solution: side by side, or stacked if wide."""
+    x0, x1, y0, y1 = picture.extent
+    aspect = (y1 - y0) / (x1 - x0) if x1 > x0 and y1 > y0 else 0.1
+    wide = aspect < 0.4
+    height = 2 * (7 * max(aspect, 0.1) + 0.7) if wide else min(3.3 * aspect, 5) + 0.7
+    figure = Figure(figsize=(9, height), layout="compressed")
+    panels = figure.subplots(*((2, 1) if wide else (1, 2)))
+    fields = (("mean", picture.mean, "viridis"), ("standard deviation", picture.std, "magma"))
+    for axes, (title, values, colours) in zip(panels, fields, strict=True):
+        image = axes.imshow(
+            values,
+            extent=picture.extent,
+            origin="lower",
+            cmap=colours,
+            aspect="equal" if 0.1 < aspect < 10 else "auto",
+        )
+        axes.set_title(title, fontsize=11)
+        figure.colorbar(image, ax=axes, aspect=8 if wide else 20)
+    return _png(figure)
+
+
+def _figure(width: float, height: float, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(1, columns, squeeze=False)[0])
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#e3e7ec")
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def _drawable(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _decay(axes: Axes, values: np.ndarray, colour: str, label: str | None = None) -> None:
+    shown = _drawable(values)
+    axes.plot(np.arange(1, len(values) + 1), shown, "o-", markersize=3.5, color=colour, label=label)
+    if np.isfinite(shown).any():
+        axes.set_yscale("log")
+    _by_size(axes, len(values))
+
+
+def _by_size(axes: Axes, count: int) -> None:
+    axes.set(xlabel="basis size N", xlim=(0.5 - 0.01 * count, 0.5 + 1.01 * count))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def _png(figure: Figure) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=150)
+    return stream.getvalue()
