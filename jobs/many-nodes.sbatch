@@ -1,0 +1,75 @@
+#!/bin/bash
+#SBATCH --job-name=wrom
+#SBATCH --nodes=16
+#SBATCH --ntasks-per-node=64
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+#
+#   sbatch [SBATCH OPTIONS] THIS_FILE [STUDY [DIR [OPTIONS OF wrom run]]]
+#
+# Shortly before the time limit the run writes a checkpoint and stops.
+# The job then ends with status 75; submit it again to carry on.
+# WROM_LAUNCHER chooses how ranks start, such as "srun --mpi=pmix" or "mpiexec".
+
+# A trap interrupts `wait`, so the launcher runs in the background and is told from here.
+warned='' terminated='' launcher_id=''
+trap 'warned=yes; [ -z "$launcher_id" ] || kill -USR1 "$launcher_id" 2>/dev/null' USR1
+trap 'terminated=yes' TERM # SLURM sends this one to the ranks too
+
+# The job inherits the environment of sbatch. Or set one up here: module load ..., source ...
+
+study=study.toml
+output=study-out
+if [ $# -gt 0 ]; then
+    study=${1%/}
+    output=${2:-${study%.toml}-out}
+    shift $(($# > 1 ? 2 : 1))
+fi
+
+if ! command -v wrom >/dev/null; then
+    echo "job: wrom is not on PATH; activate its environment before sbatch, or in this file" >&2
+    exit 2
+fi
+export OMP_NUM_THREADS=${OMP_NUM_THREADS:-${SLURM_CPUS_PER_TASK:-1}}
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+# Compiled kernels go where compute nodes can write, and where the next job finds them.
+export WROM_JIT_CACHE=${WROM_JIT_CACHE:-${SCRATCH:-$PWD}/wrom-jit-cache}
+
+if [ -n "${WROM_LAUNCHER:-}" ]; then
+    read -ra launcher <<<"$WROM_LAUNCHER"
+elif srun --mpi=list 2>&1 | grep -q pmix; then
+    launcher=(srun --mpi=pmix)
+else
+    launcher=(mpiexec)
+fi
+ranks=${SLURM_NTASKS:-1}
+options=()
+
+# Each group holds the whole mesh, so take the most equal groups that have this many ranks.
+ranks_per_group=256
+groups=$((ranks > ranks_per_group ? ranks / ranks_per_group : 1))
+while ((ranks % groups)); do groups=$((groups - 1)); done
+options+=(--groups "$groups")
+
+for option in "$@"; do
+    # After a requeue, --force would throw away the work done so far.
+    [ "$option" = --force ] && [ "${SLURM_RESTART_COUNT:-0}" -gt 0 ] || options+=("$option")
+done
+
+status=75
+if [ -z "$warned$terminated" ]; then
+    echo "job: ${launcher[*]} starts $ranks rank(s) on $study" >&2
+    "${launcher[@]}" -n "$ranks" wrom run "$study" -o "$output" "${options[@]}" &
+    launcher_id=$!
+    [ -z "$warned" ] || kill -USR1 "$launcher_id"
+    while kill -0 "$launcher_id" 2>/dev/null; do wait "$launcher_id"; done
+    wait "$launcher_id"
+    status=$?
+fi
+# A warning during start-up kills the launcher or the ranks before they can answer with 75.
+if [ -n "$warned" ] && [ "$status" -gt 128 ]; then
+    status=75
+fi
+exit "$status"
