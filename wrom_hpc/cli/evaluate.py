@@ -37,9 +37,9 @@ def execute(arguments: argparse.Namespace) -> None:
         message = "for this model the column error_bound is an indicator, not a rigorous bound"
         warnings.warn(message, WromWarning, stacklevel=1)
 
-    blank = [] if model.bound_kind else [""]
+    table = np.column_stack(columns)
     write_csv(
         sys.stdout,
         [*model.parameter_names, *model.output_names, "error_bound"],
-        (row.tolist() + blank for row in np.column_stack(columns)),
+        table if model.bound_kind else ([*row.tolist(), ""] for row in table),
     )

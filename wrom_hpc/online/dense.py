@@ -6,9 +6,9 @@ from wrom_hpc.errors import WromError
 from wrom_hpc.online.kernel import compiled_solver
 
 # A smaller batch does not pay for a compilation. Past this size the kernel's interleaved
-# matrices leave the processor's cache, and LAPACK is faster.
+# matrices leave the processor's cache, and LAPACK catches up.
 _KERNEL_LEAST_POINTS = 256
-_KERNEL_MOST_SIZE = 160
+_KERNEL_MOST_SIZE = 200
 _CHUNK_ENTRIES = 2**21
 
 

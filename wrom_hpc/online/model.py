@@ -157,7 +157,7 @@ class ReducedModel:
                     f"the point at index {start + row} has {self.parameter_names[column]} = "
                     f"{chunk[row, column]}; every value must be finite, not NaN or infinite"
                 )
-            outside += np.count_nonzero(~inside.all(axis=1))
+            outside += int(np.count_nonzero(~inside.all(axis=1)))
             row, column = np.argwhere(~inside)[0]
             example = example or (
                 f"{self.parameter_names[column]} = {chunk[row, column]:.12g} is not in "

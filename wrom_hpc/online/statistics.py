@@ -19,7 +19,7 @@ _DEFAULTS = {
     "samples": 100_000,
     "seed": 0,
     "method": "sobol",
-    "quantiles": (0.05, 0.5, 0.95),
+    "quantiles": (0.01, 0.05, 0.5, 0.95, 0.99),
     "thresholds": {},
 }
 # Sobol indices cost K + 1 more solves a point, so past this K they take a share of the points.
@@ -159,7 +159,7 @@ def _settings(data: ModelData, **given: Any) -> _Settings:
     )
     require("thresholds", isinstance(values["thresholds"], Mapping), "lists by output name")
     check_thresholds(values["thresholds"], data.output_names)
-    return _Settings(**values | {"samples": int(samples), "seed": int(seed)})
+    return _Settings(int(samples), int(seed), values["method"], levels, values["thresholds"])
 
 
 def _is_whole(value: object) -> bool:
