@@ -19,6 +19,7 @@ from wrom_hpc.text import listing, read_text, show, suggestion
 MAX_HEADER_LINE = 100
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_TOTALS = ("total", "totals", "grand total", "sum")
 _CHUNK_CELLS = 100_000
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"))
 
@@ -80,10 +81,10 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def _records(lines: Iterable[str], delimiter: str) -> Any:
+def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _folded(cell: str) -> str:
@@ -93,7 +94,7 @@ def _folded(cell: str) -> str:
 
 def _candidate_headers(lines: list[str]) -> Iterator[_Header]:
     for number, line in enumerate(lines[:MAX_HEADER_LINE], start=1):
-        # The delimiter below the header counts too, for a title or a header of a single word.
+        # A header of one column has no delimiter, so those that it lacks are tried too, but last.
         for delimiter in sorted(_DELIMITERS, key=lambda delimiter: delimiter not in line):
             # numpy.savetxt writes its header as a comment.
             start = line.lstrip("#% ") if line.startswith(("#", "%")) else line
@@ -159,37 +160,46 @@ def _positions(header: _Header, names: Sequence[str], optional: Sequence[str]) -
 def _data_rows(lines: list[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
     """Line numbers and cells, without blank lines, comments and repeats of the header."""
     records = _records(islice(lines, header.line, None), header.delimiter)
-    width = len(header.cells)
-    while not header.cells[width - 1].strip():
-        width -= 1
+    width = max(index + 1 for index, cell in enumerate(header.cells) if cell.strip())
     end = header.line
     try:
         for cells in records:
             number, end = end + 1, header.line + records.line_num
-            if end > number and sum(line.count('"') for line in lines[number - 1 : end]) % 2:
-                raise InputError(f'line {number}: a quote (") is never closed; close or remove it')
+            if end > number:
+                _check_quotes(lines[number - 1 : end], header.delimiter, number)
             if not any(map(str.strip, cells)) or cells == header.cells:
                 continue
-            if cells[0].startswith("#") and len(cells) < max(width, 2):
+            # The space tells a comment from a spreadsheet's #N/A.
+            if cells[0][:2] in ("#", "# "):
                 continue
-            if len(cells) != len(header.cells):
-                cells = _fitted(cells, header, number)
+            if len(cells) != width:
+                _check_width(cells, width, header, number)
             yield number, cells
     except csv.Error:
         raise InputError(f'line {end + 1}: a cell has no end; look for a stray quote (")') from None
 
 
-def _fitted(cells: list[str], header: _Header, line: int) -> list[str]:
-    """A row of another length than the header: fine if only empty cells make the difference."""
-    width = len(header.cells)
-    if not any(map(str.strip, cells[width:] + header.cells[len(cells) :])):
-        return cells
+def _check_quotes(lines: list[str], delimiter: str, number: int) -> None:
+    """A cell may span lines, but a stray quote must not swallow the rows after it."""
+    try:
+        next(_records(lines, delimiter, strict=True))
+    except csv.Error:
+        raise InputError(f'line {number}: a quote (") is not closed; close or remove it') from None
+
+
+def _check_width(cells: list[str], width: int, header: _Header, number: int) -> None:
+    """Beyond the `width` named columns, allow empty cells, and notes under an empty heading."""
+    extra = [cell.strip() for cell in cells[width:] if cell.strip()]
+    split_decimals = header.delimiter == "," and any(map(str.isdigit, extra))
+    shifted = split_decimals and not any("." in cell for cell in cells)
+    if len(cells) > width and not shifted and not "".join(cells[len(header.cells) :]).strip():
+        return
     way_out = "give every row one cell for each column"
-    if len(cells) > width and header.delimiter == ",":
+    if split_decimals:
         way_out = "if it has decimal commas, write points, or separate the cells by semicolons"
     raise InputError(
-        f"line {line}: {len(cells)} cells, but the header (line {header.line}) has {width}; "
-        f"{way_out}"
+        f"line {number}: {show(header.delimiter.join(cells))} has {len(cells)} cell(s), but the "
+        f"header in line {header.line} names {width}; {way_out}"
     )
 
 
@@ -202,9 +212,12 @@ def _read_body(lines: list[str], header: _Header, positions: dict[str, int]) -> 
         while chunk := list(islice(rows, max(1, _CHUNK_CELLS // len(names)))):
             cells = [row[index] for _, row in chunk for index in indices]
             chunks.append(reader.read(cells, [number for number, _ in chunk]))
+            last_line, last_row = chunk[-1]
         reader.finish()
     except NumeralError as error:
         raise InputError(f"line {error.line}, column {names[error.column]}: {error}") from None
     if not chunks:
         raise InputError(f"no rows of numbers below the header in line {header.line}; add some")
+    if any(_folded(cell).rstrip(":") in _TOTALS for cell in last_row):
+        raise InputError(f"line {last_line}: this row holds totals, not a point; remove it")
     return np.concatenate(chunks)

@@ -12,8 +12,9 @@ from pydantic import ValidationError
 from wrom_hpc.errors import InputError
 from wrom_hpc.study.messages import describe
 from wrom_hpc.study.overrides import apply_overrides, parse_override
-from wrom_hpc.study.parameters import DEFAULT, check_names
+from wrom_hpc.study.parameters import DEFAULT, check_conductivities, check_names
 from wrom_hpc.study.schema import Study
+from wrom_hpc.study.settings import ThermalBlock
 from wrom_hpc.text import read_text, show
 
 MAX_BYTES = 4 * 2**20
@@ -58,6 +59,8 @@ def load_study(
     try:
         study = Study.model_validate(data, context={"folder": folder, "label": label})
         check_names([name for name in study.parameters if name != DEFAULT])
+        if isinstance(study.problem, ThermalBlock):
+            check_conductivities(study.parameters, study.problem.parameter_names)
     except ValidationError as failure:
         raise InputError(f"{label}: {describe(failure, data)}") from None
     except InputError as error:

@@ -29,7 +29,7 @@ _EXPECTED = {
 
 
 def describe(failure: ValidationError, data: Mapping[str, Any]) -> str:
-    """ "key: reason" for the error that is most likely the cause of the others."""
+    """The key and the reason of the error that is most likely the cause of the others."""
     errors: list[Any] = failure.errors(include_url=False)
     # A misspelt key also shows as a missing one.
     error = min(errors, key=lambda error: error["type"] != "extra_forbidden")
@@ -38,11 +38,15 @@ def describe(failure: ValidationError, data: Mapping[str, Any]) -> str:
     if isinstance(context.get("error"), KeyProblem):
         path.append(context["error"].key)
     if error["type"].startswith("union_tag"):
-        path.append(context["discriminator"].strip("'"))
-    return f"{dotted(path)}: {_reason(error, path, table)}"
+        path.append("kind")
+    if error["type"] == "union_tag_not_found":
+        for key in error["input"]:
+            if hint := suggestion(key, ["kind"]):
+                return f"{_dotted([*path[:-1], key])}: unknown key{hint}"
+    return f"{_dotted(path)}: {_reason(error, path, table)}"
 
 
-def dotted(path: list[str | int]) -> str:
+def _dotted(path: list[str | int]) -> str:
     """A key as a study file spells it, such as problem.blocks[0]."""
     text = ""
     for part in path:

@@ -52,6 +52,17 @@ def check_names(names: Collection[str]) -> None:
         seen[name.lower()] = name
 
 
+def check_conductivities(tables: Mapping[str, Distribution], names: Sequence[str]) -> None:
+    """Refuse bounds that let one of the parameters `names` be zero or negative."""
+    for name in names:
+        key = name if name in tables else DEFAULT
+        if key in tables and tables[key].bounds[0] <= 0:
+            raise InputError(
+                f"parameters.{key}.bounds: {show(tables[key].bounds)} lets the conductivity "
+                f"{name} reach zero; give bounds with a positive lower end"
+            )
+
+
 def natural_order(names: Collection[str]) -> list[str]:
     """Sorted so that k2 comes before k10."""
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
