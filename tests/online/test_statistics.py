@@ -58,7 +58,7 @@ def test_standard_errors_are_the_size_of_the_true_errors(method, monkeypatch):
     model, exact = formula_model("p0 + p1", 2, (0, 1)), stats.triang(0.5, scale=2)
     truth = [1, exact.std(), exact.ppf(0.9), exact.sf(1.3), 0.5, 0.5]
     scores = []
-    for seed in range(20):
+    for seed in range(40):
         options = {"quantiles": [0.9], "thresholds": {"f": [1.3]}}
         output = model.statistics(2000, seed=seed, method=method, **options)["outputs"]["f"]
         value, error = (
