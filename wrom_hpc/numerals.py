@@ -18,6 +18,8 @@ _NUMBER = re.compile(r"[-+]?(?:\d+([.,])?\d*|([.,])\d+)(?:[eEdD][-+]?\d+)?", re.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '.,])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
 # Either 1234 with a thousands separator, or a little over 1 with three decimals.
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_MARKED_LINE = re.compile(r"^.*[.,]", re.MULTILINE)
+_PROVING_LINE = re.compile(rf"^(?! *{_AMBIGUOUS.pattern} *$).*[.,]", re.MULTILINE)
 
 
 class NumeralError(ValueError):
@@ -53,15 +55,19 @@ class NumberReader:
     def read(self, cells: list[str], lines: Sequence[int]) -> np.ndarray:
         """The cells of the rows at `lines`, given row after row, as (rows, columns)."""
         width = len(cells) // len(lines)
-        values = np.empty(len(cells))
-        tried = False
-        for index, text in enumerate(cells):
-            if self._proof and not tried:
-                tried = True
-                if (rest := _read_plain(cells[index:], self._proof[0])) is not None:
-                    values[index:] = rest
-                    break
-            values[index] = self._read_cell(_Cell(text, lines[index // width], index % width))
+
+        def careful(index: int) -> float:
+            return self._read_cell(_Cell(cells[index], lines[index // width], index % width))
+
+        text = "\n".join(cells)
+        mark = "," if "," in text else "."
+        values = _read_plain(text, mark)
+        if values is None or len(values) != len(cells):
+            return np.array([careful(index) for index in range(len(cells))]).reshape(-1, width)
+        # Among plain numbers, the first of each kind tells all there is about the mark.
+        for kind in (_MARKED_LINE, _PROVING_LINE):
+            if match := kind.search(text):
+                careful(text.count("\n", 0, match.start()))
         return values.reshape(-1, width)
 
     def finish(self) -> None:
@@ -104,13 +110,12 @@ class NumberReader:
         return value
 
 
-def _read_plain(cells: list[str], mark: str) -> np.ndarray | None:
-    """The values, quickly, if every cell is a plain finite number with this decimal mark."""
-    text = "\n".join(cells)
+def _read_plain(text: str, mark: str) -> np.ndarray | None:
+    """The values, quickly, if every line is a plain finite number with this decimal mark."""
     if text.translate(_PLAIN_CHARACTERS).strip(mark):
         return None
     try:
-        values = np.array(cells if mark == "." else text.replace(",", ".").split("\n"), dtype=float)
+        values = np.array(text.replace(",", ".").split("\n"), dtype=float)
     except ValueError:
         return None
-    return values if len(values) == len(cells) and np.isfinite(values).all() else None
+    return values if np.isfinite(values).all() else None

@@ -75,7 +75,7 @@ def smolyak(ladders: Sequence[Ladder]) -> Rule:
     dimension, level = len(ladders), ladders[0].weights.shape[1] - 1
     weights = np.eye(1, level + 1)
     present = weights.astype(bool)
-    history = []
+    history: list[tuple[np.ndarray, np.ndarray]] = []
     for ladder in ladders:
         affordable = ladder.first_levels <= level - present.argmax(axis=1)[:, None]
         parents, choices = np.nonzero(affordable)
@@ -86,7 +86,7 @@ def smolyak(ladders: Sequence[Ladder]) -> Rule:
     coefficients = np.array(
         [(-1.0) ** gap * math.comb(dimension - 1, gap) for gap in range(level, -1, -1)]
     )
-    rows: np.ndarray = np.flatnonzero(present[:, coefficients != 0].any(axis=1))
+    rows = np.flatnonzero(present[:, coefficients != 0].any(axis=1))
     nodes, weights = np.empty((len(rows), dimension)), weights[rows] @ coefficients
     for axis in reversed(range(dimension)):
         parents, choices = history.pop()

@@ -75,7 +75,7 @@ def _wrong_spread(space: ParameterSpace, nodes: np.ndarray, weights: np.ndarray)
         return f"about {effective:.0f} of its {len(nodes):,} nodes carry all the weight"
     for name, distribution, column in zip(space.names, space.distributions, nodes.T, strict=True):
         spread = math.sqrt(max(weights @ (column - distribution.mean) ** 2, 0))
-        if not 1 / _MISS_FACTOR <= spread / distribution.std <= _MISS_FACTOR:
+        if not distribution.std / _MISS_FACTOR <= spread <= distribution.std * _MISS_FACTOR:
             return f"it gives {name} a deviation of {spread:.2g} instead of {distribution.std:.2g}"
     return None
 
