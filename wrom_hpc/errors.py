@@ -1,5 +1,8 @@
 """The errors and warnings meant for users; each error carries its exit status."""
 
+import os
+import traceback
+
 
 class WromError(Exception):
     """The work failed for the reason in the message."""
@@ -21,3 +24,17 @@ class Interrupted(WromError):
 
 class WromWarning(UserWarning):
     """The work goes on, but its result may not be what was wanted."""
+
+
+def describe(error: BaseException) -> str:
+    """One readable message: ours as it is, any other with its type and where it arose.
+
+    With WROM_DEBUG set, the whole traceback.
+    """
+    if os.environ.get("WROM_DEBUG"):
+        return "".join(traceback.format_exception(error))
+    if isinstance(error, WromError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    place = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -12,7 +12,9 @@ import warnings
 from collections.abc import Sequence
 
 from wrom_hpc import __version__
-from wrom_hpc.errors import WromError
+from wrom_hpc.cli.parallel import speak_once, split_petsc_arguments
+from wrom_hpc.errors import WromError, describe
+from wrom_hpc.runtime.startup import use_one_thread
 
 COMMANDS = {
     "run": "build a reduced model, alone or under mpiexec",
@@ -27,6 +29,8 @@ COMMANDS = {
     "doctor": "check the installation",
     "install-stack": "install Firedrake, PETSc and SLEPc into this Python environment",
 }
+# The commands that run under mpiexec, where one rank speaks for all.
+_PARALLEL = ("run", "field", "reproduce")
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -44,7 +48,10 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
             module = importlib.import_module(f"wrom_hpc.cli.{name.replace('-', '_')}")
             module.configure(command)
             command.set_defaults(execute=module.execute)
-    return parser.parse_args(argv)
+    petsc_arguments: list[str] = []
+    if argv and argv[0] in _PARALLEL:
+        argv, petsc_arguments = split_petsc_arguments(argv)
+    return parser.parse_args(argv, argparse.Namespace(petsc_arguments=petsc_arguments))
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -53,13 +60,21 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    argv = sys.argv[1:] if argv is None else argv
+    if not (argv and argv[0] in _PARALLEL):
+        return _execute(_parse(argv))
+    use_one_thread()
+    return speak_once(lambda: _parse(argv), _execute)
+
+
+def _execute(arguments: argparse.Namespace, speaking: bool = True) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return arguments.execute(arguments) or 0
     except WromError as error:
-        print(f"wrom: {error}", file=sys.stderr)
+        if speaking:
+            print(f"wrom: {describe(error)}", file=sys.stderr)
         return error.exit_status
     except BrokenPipeError:
         # The reader, such as `head`, has left; keep Python's last flush from complaining.

@@ -19,7 +19,8 @@ class AffineProblem:
         operator: pairs (coefficient, bilinear form).
         load: pairs (coefficient, linear form).
         dirichlet: `DirichletBC`s, or pairs (coefficient, `DirichletBC`) whose data is scaled by
-            the coefficient. Where two of them meet, the later one holds.
+            the coefficient. Data on the same boundary adds up; where two boundaries meet, the
+            later one holds.
         outputs: linear functionals by name, each a linear form or a `Cofunction`.
         inner_product: the norm of the basis and of errors: a bilinear form, or the parameter
             values (by name) whose energy norm it is. By default, the energy norm at the mean.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import pickle
 import sys
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -13,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from wrom_hpc.errors import WromError
+from wrom_hpc.errors import WromError, describe
 
 T = TypeVar("T")
 
@@ -26,15 +25,6 @@ def _portable(error: Exception) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return WromError(describe(error))
-
-
-def describe(error: BaseException) -> str:
-    """One readable message: ours as it is, any other with its type and where it arose."""
-    if isinstance(error, WromError):
-        return str(error)
-    frames = traceback.extract_tb(error.__traceback__)
-    place = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
 
 
 @contextmanager

@@ -38,7 +38,9 @@ def check_launch(world_size: int | None = None) -> None:
     tasks = by_mpiexec or _step_tasks() or 1
     unconnected = _integer(*_MPIEXEC_RANKS) is None and "PMI_CONTROL_PORT" not in os.environ
     if tasks > 1 and (world_size == 1 or (world_size is None and unconnected)):
-        mend = "use the `mpiexec` of the MPI that mpi4py was built with" if by_mpiexec else _MEND_SRUN
+        mend = (
+            "use the `mpiexec` of the MPI that mpi4py was built with" if by_mpiexec else _MEND_SRUN
+        )
         raise InputError(
             f"{tasks} tasks were launched, but MPI does not connect them, so each would be "
             f"rank 0; {mend}"

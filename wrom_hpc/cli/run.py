@@ -1,0 +1,42 @@
+"""`wrom run`: the main job."""
+
+import argparse
+from pathlib import Path
+
+from wrom_hpc.cli.options import add_study_arguments
+from wrom_hpc.offline.api import run_with_options
+from wrom_hpc.runtime.launch import is_first_task
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_study_arguments(parser)
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR",
+        help="the folder for results and checkpoints; a run that stopped there is resumed",
+    )  # fmt: skip
+    parser.add_argument(
+        "--groups", type=int, default=1, metavar="G",
+        help="split the ranks into G groups that each hold the mesh and share the solves",
+    )  # fmt: skip
+    parser.add_argument("--force", action="store_true", help="discard an earlier run in DIR")
+    parser.epilog = "PETSc and SLEPc options, such as -log_view or -pc_type hypre, are passed on."
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    model = run_with_options(
+        arguments.study,
+        arguments.overrides,
+        arguments.petsc_arguments,
+        arguments.output,
+        problem=None,
+        comm=None,
+        groups=arguments.groups,
+        force=arguments.force,
+    )
+    if is_first_task():
+        from wrom_hpc.report import error_table
+
+        if table := error_table(model):
+            print(table.rstrip() + "\n")
+        print(f"model:  {arguments.output / 'rom.h5'} ({model.size} modes)")
+        print(f"report: {arguments.output / 'report.html'}")

@@ -1,0 +1,166 @@
+"""From the forms of an AffineProblem to the matrices and vectors that the algorithms see."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+
+from wrom_hpc.errors import InputError
+from wrom_hpc.expressions import Expression
+from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
+from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.problems.affine import AffineProblem
+from wrom_hpc.problems.numbering import dof_keys, probes
+from wrom_hpc.problems.terms import Terms
+from wrom_hpc.problems.vectors import multiply
+from wrom_hpc.runtime.collective import total
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """A problem as linear algebra. Vectors are rows of this rank's n dofs."""
+
+    problem: AffineProblem
+    coefficients: AffineCoefficients
+    terms: Terms
+    sources: np.ndarray  # (F, n), zero on the Dirichlet dofs
+    boundary_values: np.ndarray  # (L, n), zero on the free dofs
+    outputs: np.ndarray  # (S, n)
+    norm: Any  # a PETSc Mat, or the coefficients of an energy norm, or None for the mean's
+    near_nullspace: np.ndarray  # (modes, n)
+    keys: np.ndarray  # (n,), see `numbering`
+
+    def exact(self, point: np.ndarray) -> tuple[Any, Any, np.ndarray]:
+        """The uninterpolated matrix without and with boundary conditions, and its source."""
+        assert self.problem.exact is not None
+        names = self.coefficients.operator.names
+        bilinear, linear = self.problem.exact(dict(zip(names, map(float, point), strict=True)))
+        matrix = next(_matrices([bilinear]))
+        source = _vectors([linear], len(self.keys))[0] * self.terms.free
+        return matrix, _constrained(matrix, self.terms.free), source
+
+
+def _split(
+    pairs: Sequence[tuple[Any, Any]], names: tuple[str, ...], where: str
+) -> tuple[Coefficients, list[Any]]:
+    blocks, forms = [], []
+    for coefficient, form in pairs:
+        parsed = isinstance(coefficient, Expression | Interpolated)
+        blocks.append(coefficient if parsed else Expression(coefficient, where))
+        forms += list(form) if isinstance(coefficient, Interpolated) else [form]
+    return Coefficients(names, tuple(blocks)), forms
+
+
+def _values(function: Any) -> np.ndarray:
+    return function.dat.data_ro.ravel()
+
+
+def _vectors(forms: Sequence[Any], size: int) -> np.ndarray:
+    rows = np.zeros((len(forms), size))
+    for row, form in zip(rows, forms, strict=True):
+        if not (isinstance(form, ufl.Form) and form.empty()) and form is not None:
+            row[:] = _values(firedrake.assemble(form))
+    return rows
+
+
+def _matrices(forms: Sequence[Any]) -> Iterator[Any]:
+    """Assemble the forms one after another into the same PETSc matrix."""
+    kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
+    pattern = ("cell", *sorted(kinds - {"cell", "exterior_facet"}))
+    matrix = None
+    for form in forms:
+        matrix = firedrake.assemble(
+            form, tensor=matrix, mat_type="aij", allocation_integral_types=pattern
+        )
+        yield matrix.petscmat
+
+
+def _constrained(matrix: Any, free: np.ndarray) -> Any:
+    copy = matrix.copy()
+    copy.zeroRowsColumns((np.flatnonzero(~free) + copy.getOwnershipRange()[0]).tolist(), 1.0)
+    return copy
+
+
+def _checked(matrices: Iterator[Any], keys: np.ndarray, where: str, comm: Any) -> Iterator[Any]:
+    """Pass on the matrices that are finite and symmetric, as two probes show."""
+    pair = probes(keys, 2)
+    for index, matrix in enumerate(matrices):
+        images = multiply(matrix, pair)
+        one, other, size = total(
+            comm, [pair[0] @ images[1], pair[1] @ images[0], images[0] @ images[0]]
+        )
+        name = f"{where} {index + 1}"
+        if not np.isfinite(size):
+            raise InputError(f"{name} has entries that are not finite; check its functions")
+        if abs(one - other) > 1e-9 * np.sqrt(size):
+            raise InputError(f"{name} is not symmetric: each form needs a(u, v) = a(v, u)")
+        yield matrix
+
+
+def _dirichlet(
+    problem: AffineProblem, names: tuple[str, ...]
+) -> tuple[Coefficients, np.ndarray, np.ndarray]:
+    """Coefficients and values of the boundary data that is not zero, and the free dofs."""
+    pairs = [item if isinstance(item, tuple | list) else (1, item) for item in problem.dirichlet]
+    coefficients, conditions = _split(pairs, names, "dirichlet")
+    work = firedrake.Function(problem.space)
+    values = np.zeros((len(conditions), len(_values(work))))
+    for index, condition in enumerate(conditions):
+        work.zero()
+        condition.apply(work)
+        for later in conditions[index + 1 :]:
+            if later.sub_domain != condition.sub_domain:
+                later.zero(work)
+        values[index] = _values(work)
+    work.assign(1.0)
+    for condition in conditions:
+        condition.zero(work)
+    needed = total(problem.space.comm, np.abs(values).sum(axis=1)) != 0
+    blocks, rows, start = [], [], 0
+    for block in coefficients.blocks:
+        span = range(start, start + (block.count if isinstance(block, Interpolated) else 1))
+        start = span.stop
+        if needed[span].any():
+            blocks.append(block)
+            rows += span
+    return Coefficients(names, tuple(blocks)), values[rows], _values(work) != 0
+
+
+def assemble(problem: AffineProblem, names: tuple[str, ...]) -> Discretisation:
+    """Assemble every term of a problem whose parameters are `names`. Collective."""
+    comm = problem.space.comm
+    keys = dof_keys(problem.space)
+    operator, bilinear = _split(problem.operator, names, "operator")
+    source, linear = _split(problem.load, names, "load")
+    lifting, boundary_values, free = _dirichlet(problem, names)
+    terms = Terms(_checked(_matrices(bilinear), keys, "operator term", comm), free, comm)
+    vectors = _vectors([*linear, *problem.outputs.values()], len(keys))
+    labels = [f"load term {p + 1}" for p in range(len(linear))]
+    labels += [f"output {name}" for name in problem.outputs]
+    labels += ["the Dirichlet data"] * len(boundary_values)
+    sums = total(comm, np.concatenate([vectors.sum(axis=1), boundary_values.sum(axis=1)]))
+    for label in np.array(labels)[~np.isfinite(sums)]:
+        raise InputError(f"{label} has values that are not finite; check its functions")
+
+    norm = problem.inner_product
+    if isinstance(norm, Mapping):
+        norm = operator(np.array([[norm[name] for name in names]], dtype=float))[0]
+    elif norm is not None:
+        norm = _constrained(next(_checked(_matrices([norm]), keys, "inner product", comm)), free)
+    modes = np.array([_values(mode) * free for mode in problem.near_nullspace])
+    return Discretisation(
+        problem=problem,
+        coefficients=AffineCoefficients(operator, source, lifting),
+        terms=terms,
+        sources=vectors[: len(linear)] * free,
+        boundary_values=boundary_values,
+        outputs=vectors[len(linear) :],
+        norm=norm,
+        near_nullspace=modes.reshape(len(modes), len(keys)),
+        keys=keys,
+    )

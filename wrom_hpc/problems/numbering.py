@@ -1,0 +1,65 @@
+"""Names for the dofs that do not depend on how the mesh is split among ranks.
+
+Stored vectors are matched to a new partition by these keys, and random vectors drawn from them
+are the same on any number of ranks.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+_LAGRANGE = {"Lagrange", "Q"}
+_NODAL = {None, "spectral", "equispaced"}
+
+
+def mix(values: Any) -> np.ndarray:
+    """Scramble 64-bit integers, one to one, with the finaliser of SplitMix64."""
+    mixed = np.atleast_1d(values).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+def probes(keys: np.ndarray, count: int) -> np.ndarray:
+    """`count` fixed pseudo-random vectors, (count, n), with entries in [-1, 1)."""
+    return mix(keys ^ mix(np.arange(count))[:, None]).view(np.int64) / 2.0**63
+
+
+def is_portable(space: Any) -> bool:
+    """Whether the keys of this space hold on another partition."""
+    elements = (space.ufl_element(), space.mesh().coordinates.ufl_element())
+    return not space.extruded and all(
+        element.family() in _LAGRANGE and element.variant() in _NODAL for element in elements
+    )
+
+
+def dof_keys(space: Any) -> np.ndarray:
+    """A 64-bit key for each dof that this rank owns.
+
+    A Lagrange node is named by the cell's vertices, weighted with its position among them.
+    Vertex coordinates are copied bit for bit between ranks, whereas computed coordinates of
+    nodes would differ by round-off. Other elements get keys that hold for this partition only.
+    """
+    owned, components = space.node_set.size, space.block_size
+    coordinates = space.mesh().coordinates
+    positions = coordinates.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
+    vertices = np.zeros(len(positions), dtype=np.uint64)
+    for axis in positions.T:
+        vertices = mix(vertices ^ (axis + 0.0).view(np.uint64))  # adding 0.0 turns -0.0 into 0.0
+    if not is_portable(space):
+        layout = vertices.sum() + mix(space.comm.rank)
+        return mix(np.arange(owned * components, dtype=np.uint64) + layout)
+
+    element, geometry = (
+        getattr(each.finat_element, "base_element", each.finat_element)
+        for each in (space, coordinates.function_space())
+    )
+    nodes = [next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()]
+    (shape_functions,) = geometry.fiat_equivalent.tabulate(0, nodes).values()
+    shares = np.rint(shape_functions * 2**20).astype(np.int64).view(np.uint64)
+    keys = np.zeros(space.node_set.total_size, dtype=np.uint64)
+    cell_vertices = vertices[coordinates.cell_node_map().values_with_halo]
+    keys[space.cell_node_map().values_with_halo] = cell_vertices @ shares
+    return mix(keys[:owned, None] + np.arange(components, dtype=np.uint64)).ravel()

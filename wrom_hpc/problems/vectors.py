@@ -1,0 +1,48 @@
+"""PETSc operations on distributed vectors that are held as rows of NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+
+@contextmanager
+def placed(vec: Any, array: np.ndarray) -> Iterator[Any]:
+    """Let a PETSc Vec work on the memory of a contiguous array."""
+    vec.placeArray(array)
+    try:
+        yield vec
+    finally:
+        vec.resetArray()
+
+
+def multiply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
+    """The matrix times each row of `vectors`. Collective."""
+    if (work := matrix.getAttr("work")) is None:
+        matrix.setAttr("work", work := matrix.createVecs())
+    products = np.empty((len(vectors), matrix.getLocalSize()[0]))
+    for vector, product in zip(np.ascontiguousarray(vectors), products, strict=True):
+        with placed(work[0], vector), placed(work[1], product):
+            matrix.mult(*work)
+    return products
+
+
+def fetch(owned: np.ndarray, indices: np.ndarray, comm: Any) -> np.ndarray:
+    """Entries of a distributed vector at global indices of each rank's choice. Collective."""
+    source = PETSc.Vec().createWithArray(owned, size=(len(owned), None), comm=comm)
+    start, end = source.getOwnershipRange()
+    remote = (indices < start) | (indices >= end)
+    wanted = PETSc.IS().createGeneral(indices[remote], comm=PETSc.COMM_SELF)
+    received = PETSc.Vec().createSeq(wanted.getSize(), comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(source, wanted, received, None)
+    scatter.scatter(source, received)
+    values = np.empty(len(indices))
+    values[~remote] = owned[indices[~remote] - start]
+    values[remote] = received.array_r
+    for temporary in (scatter, source):
+        temporary.destroy()
+    return values

@@ -1,0 +1,27 @@
+"""Layers of PETSc options: the command line over the study over our defaults."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+
+@contextmanager
+def default_options(defaults: Mapping[str, object], prefix: str = "") -> Iterator[None]:
+    """Put into PETSc's database, for the block, those options that are not there already."""
+    database = PETSc.Options()
+    present = database.getAll()  # unlike `in`, this does not mark an option as used
+    added = [prefix + name for name in defaults if prefix + name not in present]
+    for name in added:
+        value = defaults[name.removeprefix(prefix)]
+        database[name] = None if value is True else value  # a viewer takes "true" for a file
+    try:
+        yield
+    finally:
+        for name in added:
+            del database[name]
+
+
+def is_given(name: str) -> bool:
+    """Whether the database holds this option."""
+    return name in PETSc.Options().getAll()

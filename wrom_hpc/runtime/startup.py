@@ -1,0 +1,109 @@
+"""Starting MPI, PETSc and Firedrake with our defaults and only the options meant for them."""
+
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from wrom_hpc.errors import InputError, WromError, WromWarning
+from wrom_hpc.runtime.launch import check_launch
+
+_CACHE_VARIABLES = {
+    "PYOP2_CACHE_DIR": "pyop2",
+    "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": "tsfc",
+    "XDG_CACHE_HOME": "",  # the only variable that pytools, under loopy, reads
+}
+
+
+def use_one_thread() -> None:
+    """Keep BLAS threads from fighting the ranks, unless the user chose a count.
+
+    It takes effect only before NumPy is imported.
+    """
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def require_stack() -> None:
+    """Say how to get the offline libraries if one is missing, without importing any."""
+    missing = [name for name in ("firedrake", "petsc4py", "slepc4py") if find_spec(name) is None]
+    if missing:
+        raise WromError(
+            f"this needs Firedrake with SLEPc, and this Python lacks {', '.join(missing)}. "
+            "Run `wrom install-stack` to install them here (about 15 minutes the first time)."
+        )
+
+
+def _place_caches() -> None:
+    folder = os.environ.get("WROM_JIT_CACHE")
+    if not folder:
+        return
+    root = Path(folder).resolve()
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"WROM_JIT_CACHE: cannot create {root}: {error.strerror}") from error
+    if not os.access(root, os.W_OK):
+        raise InputError(f"WROM_JIT_CACHE: {root} is not writable; name another folder")
+    os.environ.update({name: str(root / part) for name, part in _CACHE_VARIABLES.items()})
+
+
+def start(petsc_arguments: Sequence[str] = ()) -> None:
+    """Import Firedrake unless the caller has. PETSc sees `petsc_arguments`, not `sys.argv`."""
+    if "firedrake" not in sys.modules:
+        use_one_thread()
+        _place_caches()
+        own_arguments, collecting = sys.argv, gc.isenabled()
+        sys.argv = [*sys.argv[:1], *petsc_arguments]
+        # The import makes a million lasting objects; sweeping them for cycles is wasted time.
+        gc.disable()
+        try:
+            import firedrake  # noqa: F401
+        finally:
+            sys.argv = own_arguments
+            if collecting:
+                gc.freeze()
+                gc.enable()
+
+
+@contextmanager
+def on_all_ranks(comm: Any = None) -> Iterator[Any]:
+    """Start MPI and yield `comm`, by default all ranks, for a block that none may leave alone.
+
+    Only rank 0 shows our warnings, since all ranks give the same ones. Collective.
+    """
+    require_stack()
+    check_launch()
+    use_one_thread()
+    from mpi4py import MPI
+
+    from wrom_hpc.runtime.collective import abort_if_alone
+
+    check_launch(MPI.COMM_WORLD.size)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with warnings.catch_warnings(), abort_if_alone(comm):
+        if comm.rank > 0:
+            warnings.simplefilter("ignore", WromWarning)
+        yield comm
+
+
+def check_groups(groups: int, ranks: int) -> None:
+    """Refuse a number of groups that cannot all have the same number of ranks."""
+    if groups < 1 or ranks % groups:
+        divisors = ", ".join(str(n) for n in range(1, ranks + 1) if ranks % n == 0)
+        raise InputError(
+            f"--groups {groups} does not divide the {ranks} rank(s); choose from {divisors}"
+        )
+
+
+def petsc_flags(options: Mapping[str, object]) -> list[str]:
+    """A study's options as a command line, so that those read at start-up take effect."""
+    return [
+        word
+        for name, value in options.items()
+        for word in ([f"-{name}"] if value is True else [f"-{name}", str(value)])
+    ]

@@ -1,0 +1,42 @@
+"""The ranks of a run, split into groups that each hold the mesh and share the solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake
+import numpy as np
+
+
+class Team:
+    """`world` has all ranks, `comm` this group's, `across` this rank's twins in all groups."""
+
+    def __init__(self, world: Any, groups: int = 1) -> None:
+        self.world = world
+        self.groups = groups
+        self.group = world.rank // (world.size // groups)
+        self.comm, self.across = world, None
+        if groups > 1:
+            self._ensemble = firedrake.Ensemble(world, world.size // groups)
+            self.comm, self.across = self._ensemble.comm, self._ensemble.ensemble_comm
+
+    def mine(self, count: int) -> range:
+        """Which of `count` tasks fall to this group."""
+        return range(self.group, count, self.groups)
+
+    def exchange(self, rows: np.ndarray) -> None:
+        """Fill in the rows that the other groups computed, as `mine` deals them. Collective."""
+        if self.across is not None:
+            for index in range(len(rows)):
+                self.across.Bcast(rows[index : index + 1], root=index % self.groups)
+
+    def spread(self, function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
+        """Rows 0..count of `function`, of which every rank computes a slice. Collective."""
+        rank, size = self.world.rank, self.world.size
+        share = function(slice(count * rank // size, count * (rank + 1) // size))
+        return np.concatenate(self.world.allgather(share))
+
+    def agree(self, array: np.ndarray) -> np.ndarray:
+        """Rank 0's copy of a result that all computed, lest round-off divide them. Collective."""
+        return self.world.bcast(array)
