@@ -35,7 +35,7 @@ def build_problem(study: Study, comm: Any) -> tuple[AffineProblem, ParameterSpac
 
 
 def resolve_problem(study: Study, problem: AffineProblem) -> ParameterSpace:
-    """Check a problem that a user wrote, and find its parameters. Not collective."""
+    """Check a problem that a user wrote, and find its parameters. Collective."""
     from wrom_hpc.problems.checks import check_output_names, check_problem, used_names
 
     check_problem(problem)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import isfinite
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import firedrake
@@ -11,6 +11,7 @@ import ufl
 from wrom_hpc.errors import InputError
 from wrom_hpc.expressions import COORDINATES, Expression
 from wrom_hpc.problems.affine import AffineProblem
+from wrom_hpc.problems.domain import CELL_LABEL, FACET_LABEL, known_tags
 from wrom_hpc.text import listing, show
 
 _FORMS = (
@@ -29,7 +30,7 @@ def _is_pair(entry: object) -> bool:
 
 
 def check_problem(problem: AffineProblem) -> None:
-    """Raise an InputError for a part of the wrong type, rank or function space."""
+    """Raise an InputError for a part of the wrong type, rank, space or tag. Collective."""
     if not isinstance(problem, AffineProblem):
         raise InputError(
             f"the problem must be a wrom_hpc.AffineProblem, not {type(problem).__name__}"
@@ -86,6 +87,18 @@ def _check_form(form: Any, rank: int, space: Any, key: str) -> None:
             )
         except ufl.algorithms.check_arities.ArityMismatch as error:
             raise _error(key, f"every part of it must be {_FORMS[rank]}: {error}") from None
+        for integral in form.integrals():
+            label = CELL_LABEL if integral.integral_type() == "cell" else FACET_LABEL
+            _check_tags(integral.ufl_domain(), label, integral.subdomain_id(), key)
+
+
+def _check_tags(mesh: Any, label: str, tags: Any, key: str) -> None:
+    """Firedrake only warns of an unknown tag, and integrates over nothing."""
+    for tag in tags if isinstance(tags, tuple | list) else [tags]:
+        if isinstance(tag, Integral) and tag >= 0 and tag not in (known := known_tags(mesh, label)):
+            kind = "cell" if label == CELL_LABEL else "boundary"
+            found = listing(known, 30) or "none"
+            raise _error(key, f"the mesh has no {kind} tag {tag}; it has {found}")
 
 
 def _check_condition(condition: Any, space: Any, key: str) -> None:
@@ -94,6 +107,7 @@ def _check_condition(condition: Any, space: Any, key: str) -> None:
     own = condition.function_space()
     if (own if own.parent is None else own.parent) != space:
         raise _error(key, "it must be a condition on `space`, or on a component space.sub(i)")
+    _check_tags(space.mesh(), FACET_LABEL, condition.sub_domain, key)
 
 
 def _coefficients(problem: AffineProblem) -> Iterator[tuple[str, Any]]:
@@ -130,6 +144,8 @@ def used_names(problem: AffineProblem) -> frozenset[str]:
                 raise _error("inner_product", f"no parameter {show(name)}; there are {known}")
             if not isinstance(value, Real) or not isfinite(value):
                 raise _error("inner_product", f"{name} = {show(value)} is not a finite number")
+        if missing := names.difference(point):
+            raise _error("inner_product", f"{show(min(missing))} has no value; give every one")
     return frozenset(names)
 
 

@@ -185,7 +185,7 @@ class Diffusion(Table):
 
     def field_parameters(self) -> dict[str, Distribution] | None:
         """The coefficients of the random fields; None if their number depends on the mesh."""
-        parameters = {}
+        parameters: dict[str, Distribution] = {}
         for name, field in self.fields.items():
             if field.terms is None:
                 return None

@@ -2,11 +2,12 @@
 
 import firedrake as fd
 from firedrake import div, dot, ds, dx, grad, inner, sym
+from mpi4py import MPI
 
 import wrom_hpc
 
 
-def problem(comm, cells=6):
+def problem(comm: MPI.Comm, cells: int = 6) -> wrom_hpc.AffineProblem:
     """The beam is 6 long and 1 high, with `cells` squares across."""
     mesh = fd.RectangleMesh(6 * cells, cells, 6.0, 1.0, comm=comm)
     space = fd.VectorFunctionSpace(mesh, "CG", 2)
