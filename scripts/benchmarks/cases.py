@@ -1,0 +1,210 @@
+"""The benchmark's cases. Each yields rows of the table, and its docstring is its help."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+from harness import BenchmarkError, Workload
+
+import wrom_hpc
+
+PEER_NODES = 60
+MEGABYTE = 1e6
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+    details: str = ""
+
+
+def _faster(what, ours, theirs, target, details="", unit="s"):
+    ratio = theirs / ours
+    details = f"{ours:.1f} {unit} against {theirs:.1f} {unit}{details and '; '}{details}"
+    return Row(what, f"{ratio:.2f} times faster", f"at least {target}", ratio >= target, details)
+
+
+def _relative_cost(what, run, reference, limit):
+    for name, unit, cost, base in (
+        ("time", "s", run.seconds, reference.seconds),
+        ("peak memory", "MB", run.peak_bytes / MEGABYTE, reference.peak_bytes / MEGABYTE),
+    ):
+        details = f"{cost:,.1f} {unit} against {base:,.1f} {unit}; {_solves(run)}"
+        measured = f"{cost / base:.2f} times W's"
+        yield Row(f"{what}: {name}", measured, f"at most {limit}", cost <= limit * base, details)
+
+
+def _solves(run):
+    return "{truth_solves:,} solves for {training_size:,} nodes, {dofs:,} dofs".format(
+        **run.summary
+    )
+
+
+def _against_plain(bench, what, workload, target):
+    workload = bench.scaled(workload)
+    run, result = bench.ours(workload), bench.baseline("plain", workload)
+    details = f"{_solves(run)}; {result['agreement']}"
+    return _faster(what, run.seconds, result["seconds"], target, details)
+
+
+def _against_peer(bench, tool, names):
+    whole, part = bench.scaled(Workload()), bench.scaled(Workload(samples=PEER_NODES))
+    run = bench.ours(whole)
+    for solver, name in names.items():
+        result = bench.baseline(tool, part, solver)
+        # The peer's POD would grow too, with the square of the nodes; it is spared that.
+        further = result["per_node_seconds"] * (whole.samples / part.samples - 1)
+        details = (
+            f"version {result['version']}, scaled: it took {result['seconds']:.1f} s for "
+            f"{part.samples} nodes, and only its solves are scaled to {whole.samples}; "
+            f"on those nodes {result['agreement']}"
+        )
+        yield _faster(f"W against {name}", run.seconds, result["seconds"] + further, 25, details)
+
+
+def plain(bench):
+    """W against the plain Firedrake script"""
+    yield _against_plain(bench, plain.__doc__, Workload(), 5)
+
+
+def pymor(bench):
+    """W against pyMOR, with its own solver and with multigrid added"""
+    names = {"own": "pyMOR", "multigrid": "pyMOR with a PyAMG solver written for it"}
+    yield from _against_peer(bench, "pymor", names)
+
+
+def rbnics(bench):
+    """W against RBniCS, with its own solver and with multigrid added"""
+    names = {"own": "RBniCS", "multigrid": "RBniCS with a BoomerAMG solver written for it"}
+    yield from _against_peer(bench, "rbnics", names)
+
+
+def gauss_jacobi(bench):
+    """W with the 19,683-node Gauss-Jacobi rule"""
+    run, reference = (bench.ours(bench.scaled(Workload(gauss_points=n))) for n in (3, 0))
+    yield from _relative_cost(gauss_jacobi.__doc__, run, reference, 1.5)
+
+
+def ranks(bench):
+    """W on 2 ranks against 1, after mesh creation"""
+    workload = bench.scaled(Workload())
+    runs = bench.ours(workload), bench.ours(workload, 1)
+    phases = [run.summary["seconds"] for run in runs]
+    two, one = (seconds["total"] - seconds["start"] - seconds["mesh"] for seconds in phases)
+    details = f"whole process {runs[0].seconds:.1f} s against {runs[1].seconds:.1f} s"
+    yield _faster(ranks.__doc__, two, one, 1.6, details)
+
+
+def large(bench):
+    """W at ten times the dofs"""
+    run, reference = (bench.ours(bench.scaled(Workload(cells=n))) for n in (1614, 510))
+    yield from _relative_cost(large.__doc__, run, reference, 12)
+
+
+def cube(bench):
+    """Cube, 2 x 2 x 2 blocks, 48 cells, against the plain script"""
+    yield _against_plain(bench, cube.__doc__, Workload(blocks=(2, 2, 2), cells=48), 3)
+
+
+def incompressible(bench):
+    """Nothing to compress: 8 x 8 blocks, 256 cells, against the plain script"""
+    yield _against_plain(bench, incompressible.__doc__, Workload(blocks=(8, 8), cells=256), 1)
+
+
+def greedy(bench):
+    """Weighted greedy, 2,000 points, 255 cells, against pyMOR's"""
+    workload = bench.scaled(Workload(cells=255, samples=2000, method="greedy", certify=True))
+    run, result = bench.ours(workload), bench.baseline("pymor", workload, job="greedy")
+    yield _faster(greedy.__doc__, run.seconds, result["seconds"], 3, result["agreement"])
+
+
+def _online_workload(bench):
+    """The online cost does not depend on the mesh, so a coarse one serves."""
+    return bench.scaled(Workload(cells=36, certify=True))
+
+
+def online(bench):
+    """Online solves per sample on one core, against pyMOR and NumPy"""
+    workload = _online_workload(bench)
+    run, peer = bench.ours(workload), bench.baseline("pymor", workload, job="online")
+    bounds = wrom_hpc.load(run.model_path).error_bound(workload.test_points())
+    difference = np.abs(bounds / peer["bounds"] - 1).max()
+    if difference > 0.02:
+        raise BenchmarkError(f"the error bounds differ: {bounds} against {peer['bounds']}")
+    ours = bench.online("speed", run, 2_000 if bench.small else 100_000)
+    for what, mine, theirs, target, details in (
+        ("solve against pyMOR", ours["solve"], peer["solve"], 40, peer["agreement"]),
+        ("solve against batched `numpy.linalg.solve`", ours["solve"], ours["numpy"], 1.4, ""),
+        ("bound against pyMOR", ours["bound"], peer["bound"], 30, f"within {difference:.0e}"),
+    ):
+        yield _faster(f"Online {what}", 1e6 * mine, 1e6 * theirs, target, details, "µs")
+
+
+def online_memory(bench):
+    """Working memory of `outputs` beyond its inputs and results"""
+    run = bench.ours(_online_workload(bench))
+    counts = (10_000, 100_000) if bench.small else (1_000_000, 10_000_000)
+    few, many = (bench.online("memory", run, n)["working_bytes"] / MEGABYTE for n in counts)
+    measured = f"{many:.1f} MB for {counts[1]:,} samples"
+    details = f"{few:.1f} MB for {counts[0]:,}"
+    yield Row(online_memory.__doc__, measured, "no growth (5 MB)", many <= few + 5, details)
+
+
+def _memory_growth(what, runs, describe):
+    few, many = (run.peak_bytes / MEGABYTE for run in runs)
+    details = f"{few:.0f} MB with {describe(runs[0])}; {many:.0f} MB with {describe(runs[1])}"
+    return Row(what, f"{many / few - 1:+.1%}", "flat (10%)", many <= 1.1 * few, details)
+
+
+def flat_memory(bench):
+    """Peak memory after 1,000 further solves"""
+    base = Workload(blocks=(2, 2), cells=128, size=10, recycle=False)
+    runs = [bench.ours(bench.scaled(replace(base, samples=n))) for n in (200, 1200)]
+    yield _memory_growth(flat_memory.__doc__, runs, _solves)
+
+
+def affine_storage(bench):
+    """Peak memory with 64 affine terms against 4"""
+    base = Workload(cells=512, samples=2, size=1)
+    runs = [bench.ours(bench.scaled(replace(base, blocks=(n, n)))) for n in (2, 8)]
+    yield _memory_growth(affine_storage.__doc__, runs, _solves)
+
+
+def checkpoint(bench):
+    """The share of W's time that goes into checkpoints"""
+    for interval, words in ((None, "at the default interval"), (2, "every 2 s")):
+        summary = bench.ours(bench.scaled(Workload(checkpoint_seconds=interval))).summary
+        seconds, total = summary["seconds"].get("checkpoint", 0), summary["seconds"]["total"]
+        details = f"{seconds:.2f} s of {total:.1f} s"
+        target, met = ("", None) if interval else ("under 5%", seconds < 0.05 * total)
+        yield Row(f"Checkpoints of W {words}", f"{seconds / total:.1%}", target, met, details)
+
+
+def counts(bench):
+    """Iterations, reductions and memory as the mesh grows"""
+    for cells in (63, 126, 255, 510):
+        run = bench.ours(bench.scaled(Workload(cells=cells)), options=("-log_view", ":petsc.log"))
+        log = (run.folder / "petsc.log").read_text()
+        stage = re.search(r"^ *\d+: +wrom snapshots: .* (\S+) +\S+%\s*$", log, re.I | re.M)
+        solves, dofs = run.summary["truth_solves"], run.summary["dofs"]
+        measured = (
+            f"{run.summary['iterations'] / solves:.1f} iterations and "
+            f"{float(stage[1]) / solves:.0f} PETSc reductions per solve"
+        )
+        details = (
+            f"{solves} solves, rank {run.summary['snapshot_rank']}, {run.seconds:.1f} s, "
+            f"{run.peak_bytes / MEGABYTE:.0f} MB"
+        )
+        yield Row(f"W at {dofs:,} dofs", measured, details=details)
+
+
+CASES = {
+    case.__name__.replace("_", "-"): case
+    for case in (
+        *(plain, pymor, rbnics, gauss_jacobi, ranks, large, cube, incompressible, greedy),
+        *(online, online_memory, flat_memory, affine_storage, checkpoint, counts),
+    )
+}
