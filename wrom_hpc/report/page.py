@@ -96,8 +96,7 @@ def _output_details(model: ReducedModel, statistics: Mapping[str, Any]) -> list[
     from wrom_hpc.report.plots import distribution_plot
 
     space = data_of(model).parameters
-    count = min(statistics["samples"], _HISTOGRAM_SAMPLES)
-    values = model.outputs(space.sample(count, statistics["seed"], _HISTOGRAM_STREAM))
+    values = model.outputs(space.sample(_HISTOGRAM_SAMPLES, statistics["seed"], _HISTOGRAM_STREAM))
     details = []
     for name, output in list(statistics["outputs"].items())[:_MOST_DETAILED_OUTPUTS]:
         totals = {key: total for key, total in output["sobol_total"].items() if total is not None}

@@ -34,7 +34,7 @@ def estimate_plot(estimates: Sequence[float]) -> bytes:
     """The greedy's largest weighted bound over the training set, by basis size."""
     figure, (axes,) = _figure(9, 3.4)
     _decay(axes, np.array(estimates, dtype=float), _BLUE)
-    axes.set_ylabel("largest weighted bound")
+    axes.set_ylabel("largest weighted bound, relative")
     return _png(figure)
 
 
