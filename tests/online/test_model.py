@@ -46,9 +46,8 @@ def test_slack_adds_to_the_residual():
     certificate = replace(PLAIN.certificate(6), slack=random.uniform(0, 0.1, 25))
     solutions, load = MODEL.solve(POINTS, 3), np.full((300, 1), -2.0)
     z = np.array([[-2, *-np.kron(c, y)] for c, y in zip(solutions, POINTS, strict=True)])
-    expected = np.hypot(
-        np.linalg.norm(z @ certificate.table[:, :13].T, axis=1), abs(z) @ certificate.slack[:13]
-    )
+    expected = np.linalg.norm(z @ certificate.table[:, :13].T, axis=1)
+    expected += abs(z) @ certificate.slack[:13]
     np.testing.assert_allclose(certificate.residual_norms(POINTS, load, solutions), expected, 1e-12)
 
 

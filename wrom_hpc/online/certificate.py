@@ -15,11 +15,11 @@ _CHUNK_POINTS = 256
 class Certificate:
     """The residual's terms in an orthonormal basis of their Riesz representatives.
 
-    With z = [load coefficients | -c_n theta_q at P + n Q + q], the residual's dual norm is
-    sqrt(|table z|^2 + (slack . |z|)^2). A smaller basis uses a prefix of the columns.
+    With z = [load coefficients | -c_n theta_q at P + n Q + q], the residual's dual norm is at
+    most |table z| + slack . |z|. A smaller basis uses a prefix of the columns.
 
     table: (R, P + N Q), block upper triangular.
-    slack: (P + N Q,), the norm of the part of each term that the table leaves out.
+    slack: (P + N Q,), how far each column of the table may be from its term.
     output_norms: (S,), the dual norms of the outputs.
     compliance: (S, P). Where row s is finite, load term p is compliance[s, p] times output s.
     """
@@ -47,10 +47,9 @@ class Certificate:
         terms, loads, size = theta.shape[1], load_coefficients.shape[1], solutions.shape[1]
         width = loads + size * terms
         operator_slack = self.slack[loads:width].reshape(size, terms)
-        squares = (
-            np.abs(load_coefficients) @ self.slack[:loads]
-            + np.einsum("mq,mq->m", np.abs(solutions) @ operator_slack, np.abs(theta))
-        ) ** 2
+        slack = np.abs(load_coefficients) @ self.slack[:loads]
+        slack += np.einsum("mq,mq->m", np.abs(solutions) @ operator_slack, np.abs(theta))
+        squares = np.zeros(len(theta))
         for start in range(0, len(theta), _CHUNK_POINTS):
             chunk = slice(start, start + _CHUNK_POINTS)
             count = len(theta[chunk])
@@ -65,7 +64,7 @@ class Certificate:
                 if first < width:
                     part = rows[:, first:width] @ z[first:]
                     squares[chunk] += np.einsum("rm,rm->m", part, part)
-        return np.sqrt(squares)
+        return np.sqrt(squares) + slack
 
     def error_bounds(self, theta: np.ndarray, residual_norms: np.ndarray) -> np.ndarray:
         """(M, Q), (M,) -> (M,): |residual| / alpha, infinite where alpha > 0 is not proved."""
