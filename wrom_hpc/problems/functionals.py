@@ -64,11 +64,11 @@ def _point_value(point: np.ndarray, domain: Domain, space: Any, where: str) -> A
             f"{show_point(lower)} to {show_point(upper)}; move the point inside"
         )
     result = firedrake.Cofunction(space.dual())
+    numbers = space.dof_dset.lgmap.indices  # collective on first use
     with result.dat.vec as vector:
         if comm.rank == owner:
             (shapes,) = space.finat_element.fiat_equivalent.tabulate(0, [reference]).values()
-            nodes = space.cell_node_map().values[cell]
-            vector.setValues(space.dof_dset.lgmap.indices[nodes], shapes[:, 0])
+            vector.setValues(numbers[space.cell_node_map().values[cell]], shapes[:, 0])
         vector.assemble()
     return result
 
