@@ -8,7 +8,7 @@ from harness import BenchmarkError, Workload
 
 import wrom_hpc
 
-PEER_NODES = 60
+PEER_NODES = 40
 MEGABYTE = 1e6
 
 
@@ -176,16 +176,16 @@ def affine_storage(bench):
 def checkpoint(bench):
     """The share of W's time that goes into checkpoints"""
     for interval, words in ((None, "at the default interval"), (2, "every 2 s")):
-        summary = bench.ours(bench.scaled(Workload(checkpoint_seconds=interval))).summary
-        seconds, total = summary["seconds"].get("checkpoint", 0), summary["seconds"]["total"]
-        details = f"{seconds:.2f} s of {total:.1f} s"
+        run = bench.ours(bench.scaled(Workload(checkpoint_seconds=interval)))
+        seconds, total = (run.summary["seconds"][phase] for phase in ("checkpoint", "total"))
+        details = f"{run.checkpoints} written, in {seconds:.2f} s of {total:.1f} s"
         target, met = ("", None) if interval else ("under 5%", seconds < 0.05 * total)
         yield Row(f"Checkpoints of W {words}", f"{seconds / total:.1%}", target, met, details)
 
 
 def counts(bench):
     """Iterations, reductions and memory as the mesh grows"""
-    for cells in (63, 126, 255, 510):
+    for cells in (126, 510) if bench.small else (63, 126, 255, 510):
         run = bench.ours(bench.scaled(Workload(cells=cells)), options=("-log_view", ":petsc.log"))
         log = (run.folder / "petsc.log").read_text()
         stage = re.search(r"^ *\d+: +wrom snapshots: .* (\S+) +\S+%\s*$", log, re.I | re.M)

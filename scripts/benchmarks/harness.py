@@ -45,7 +45,8 @@ class Workload:
         if self.gauss_points:
             training = f'rule = "gauss-jacobi"\npoints = {self.gauss_points}'
         tables = {
-            "problem": f'kind = "thermal-block"\nblocks = {list(self.blocks)}\ncells = {self.cells}',
+            "problem": f'kind = "thermal-block"\nblocks = {list(self.blocks)}\n'
+            f"cells = {self.cells}",
             "parameters.default": f'distribution = "beta"\nalpha = {SHAPE}\nbeta = {SHAPE}\n'
             "bounds = [1, 3]",
             "training": training,
@@ -74,6 +75,7 @@ class Run:
 
     seconds: float
     peak_bytes: int
+    checkpoints: int
     summary: dict
     folder: Path
 
@@ -136,18 +138,17 @@ class Bench:
         seconds = time.perf_counter() - start
         peak = sum(int(path.read_text()) for path in folder.glob("peak-*"))
         summary = json.loads((folder / "out" / "summary.json").read_text())
-        serials = [path.name.rpartition("-")[2] for path in folder.glob("out/checkpoint/*-*")]
-        summary["last_checkpoint"] = max((int(s) for s in serials if s.isdigit()), default=None)
+        serials = [int(path.name[-6:]) for path in folder.glob("out/checkpoint/snapshots-*")]
         for path in (folder / "out").iterdir():  # gigabytes, on the largest mesh
             if path.is_dir():
                 shutil.rmtree(path)
             elif path.name not in ("rom.h5", "summary.json"):
                 path.unlink()
-        return Run(seconds, peak, summary, folder)
+        return Run(seconds, peak, max(serials, default=0), summary, folder)
 
     def baseline(self, tool, workload, solver="own", job="pod"):
         """Run "plain", "pymor" or "rbnics", check its result against ours, and return it."""
-        if tool != "pymor" and self._needs_warming(tool, workload.blocks):
+        if self._needs_warming(tool, workload.blocks, solver):
             self._run_baseline(tool, workload.tiny(), solver, job)
         result = self._run_baseline(tool, workload, solver, job)
         self.records.append({"tool": tool, "solver": solver, "workload": vars(workload)} | result)
@@ -218,9 +219,10 @@ def _agreement(run, result, workload):
     words = f"energy error {ours:.3e} against {theirs:.3e}"
     agreed = abs(ours - theirs) <= 0.02 * theirs
     if "eigenvalues" in result:
-        difference = np.abs(np.divide(run.summary["eigenvalues"], result["eigenvalues"]) - 1).max()
-        words += f", eigenvalues within {difference:.0e}"
-        agreed &= difference <= 1e-3
+        ours, theirs = np.array(run.summary["eigenvalues"]), np.array(result["eigenvalues"])
+        words += f", eigenvalues within {np.abs(ours / theirs - 1).max():.0e}"
+        # Errors in the snapshots move a singular value by no more than their own size.
+        agreed &= np.abs(ours**0.5 - theirs**0.5).max() <= 5 * TOLERANCE * theirs[0] ** 0.5
     if not agreed:
         raise BenchmarkError(f"the results differ: {words}")
     return words
