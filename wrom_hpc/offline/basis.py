@@ -23,6 +23,17 @@ _GROUP = "/wrom"
 _BYTES_PER_CELL = 250  # of a mesh in a checkpoint, a little above that of tetrahedra
 
 
+class _OneMeshFile(firedrake.CheckpointFile):
+    """Skips the three walks over the mesh by which Firedrake checks it for each function."""
+
+    _has_topology = False
+
+    def _save_mesh_topology(self, tmesh: Any) -> None:
+        if not self._has_topology:
+            super()._save_mesh_topology(tmesh)
+            self._has_topology = True
+
+
 def as_function(space: Any, values: np.ndarray, name: str) -> Any:
     """A Firedrake function with these values at this rank's dofs."""
     function = firedrake.Function(space, name=name)
@@ -45,7 +56,7 @@ def write_basis(
     # Parallel HDF5 may hang or crash when a write fails on some ranks only, so look first.
     if on_root(comm, lambda: shutil.disk_usage(path.parent).free) < needed:
         raise WromError(f"cannot write {path}: No space left on device for {needed / 1e6:.1f} MB")
-    with firedrake.CheckpointFile(str(path), "w", comm=comm) as file:
+    with _OneMeshFile(str(path), "w", comm=comm) as file:
         file.save_mesh(mesh)
         # A zero function stores the space even where there is nothing else to store.
         for name, rows in ("lifting", lifting), ("mode", modes):

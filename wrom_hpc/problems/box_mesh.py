@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import ctypes
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import firedrake
 import numpy as np
+from firedrake.cython import dmcommon
 from petsc4py import PETSc
 
 from wrom_hpc.errors import InputError, WromError
@@ -73,6 +77,32 @@ def _distributed_plex(simplices: np.ndarray, coordinates: np.ndarray, count: int
     return plex
 
 
+def _entity_classes(plex: Any) -> np.ndarray:
+    """Running counts of the core, owned and ghost points of each dimension, (d + 1, 3)."""
+    strata = [plex.getDepthStratum(depth) for depth in range(plex.getDimension() + 1)]
+    counts = np.zeros((len(strata), 3), dtype=PETSc.IntType)
+    for column, name in zip(counts.T, ("pyop2_core", "pyop2_owned", "pyop2_ghost"), strict=True):
+        if plex.getStratumSize(name, 1):
+            points = plex.getStratumIS(name, 1).indices
+            column[:] = [
+                np.count_nonzero((start <= points) & (points < end)) for start, end in strata
+            ]
+    return counts.cumsum(axis=1, dtype=PETSc.IntType)
+
+
+@contextmanager
+def _quick_entity_classes() -> Iterator[None]:
+    """Firedrake 2026.10 counts these point by point, which is a quarter of a mesh's set-up."""
+    original = dmcommon.get_entity_classes
+    with suppress(PackageNotFoundError):
+        if version("firedrake").startswith("2026.10."):
+            dmcommon.get_entity_classes = _entity_classes
+    try:
+        yield
+    finally:
+        dmcommon.get_entity_classes = original
+
+
 def box_mesh(cells: int, blocks: tuple[int, ...], comm: Any) -> Any:
     """`cells` squares or cubes per side, tagged by block from 1 with x fastest. Collective."""
     dimension = len(blocks)
@@ -104,10 +134,8 @@ def box_mesh(cells: int, blocks: tuple[int, ...], comm: Any) -> Any:
         label.setStratumIS(tag, PETSc.IS().createGeneral(members, comm=PETSc.COMM_SELF))
     plex.setName("mesh_topology")
     no_overlap = (firedrake.DistributedMeshOverlapType.NONE, 0)  # only facet integrals need one
-    return firedrake.Mesh(
-        plex,
-        name="mesh",
-        reorder=False,
-        distribution_parameters={"partition": False, "overlap_type": no_overlap},
-        comm=comm,
-    )
+    parameters = {"partition": False, "overlap_type": no_overlap}
+    with _quick_entity_classes():
+        return firedrake.Mesh(
+            plex, name="mesh", reorder=False, distribution_parameters=parameters, comm=comm
+        )
