@@ -82,11 +82,13 @@ def _results(path, ranks):
         record = Path(folder) / "results.json"
         record.write_text("{}")
         environment = {_INSIDE: str(record)}
-        ended = launch(
-            "-m", "tests.support", module, ranks=ranks, cwd=ROOT, env=environment, timeout=280,
-            status=None,
-        )  # fmt: skip
-        return json.loads(record.read_text()), ended.stdout + ended.stderr
+        options = {"ranks": ranks, "cwd": ROOT, "env": environment, "timeout": 280, "status": None}
+        try:
+            ended = launch("-m", "tests.support", module, **options)
+            log = ended.stdout + ended.stderr
+        except pytest.fail.Exception as time_out:  # cached too, so that one hang costs one wait
+            log = str(time_out)
+        return json.loads(record.read_text()), log[-3000:]
 
 
 def _run_inside(module):

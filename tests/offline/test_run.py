@@ -24,7 +24,7 @@ def tables(**changes):
         "parameters": {"default": BETA},
         "training": {"rule": "monte-carlo", "samples": 40},
         "reduction": {"size": 6},
-        "validation": {"samples": 10},
+        "validation": {"samples": 0},  # with validation a run draws plots, which takes a second
         "statistics": {"samples": 0},
     }
     return {name: table for name, table in {**study, **changes}.items() if table is not None}
@@ -111,7 +111,7 @@ def test_every_stage_resumes_on_other_ranks_without_repeating_solves():
 def test_asking_for_more_reuses_the_work_and_asking_for_less_is_refused():
     for method in "pod", "greedy":
         with shared_folder() as folder:
-            study = tables(reduction={"size": 4, "method": method})
+            study = tables(reduction={"size": 4, "method": method}, validation={"samples": 10})
             wrom_hpc.run(study, folder / "run")
             written = (folder / "run" / "rom.h5").stat().st_mtime_ns
             wrom_hpc.run(study, folder / "run")
@@ -123,12 +123,14 @@ def test_asking_for_more_reuses_the_work_and_asking_for_less_is_refused():
             assert (facts["truth_solves"], facts["validation_solves"]) == (0, 3)
 
             larger = {**study, "reduction": {"size": 7, "method": method}}
-            model, fresh = (wrom_hpc.run(larger, folder / name) for name in ("run", "fresh"))
+            model = wrom_hpc.run(larger, folder / "run")
+            fresh = wrom_hpc.run(tables(reduction=larger["reduction"]), folder / "fresh")
             assert summary(folder / "run")["truth_solves"] == (0 if method == "pod" else 3)
             assert model.error_bound(POINT) == pytest.approx(fresh.error_bound(POINT), rel=1e-6)
             with pytest.raises(InputError, match=r"reduction.size is 7 there, 4 now"):
                 wrom_hpc.run(study, folder / "run")
-            assert wrom_hpc.run(study, folder / "run", force=True).size == 4
+            assert wrom_hpc.run(tables(), folder / "run", force=True).size == 6
+            assert not (folder / "run" / "errors.csv").exists()
 
 
 @parallel(1, 2)
@@ -173,7 +175,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before():
     def miscount(path):
         path.write_text(path.read_text().replace('"solves": ', '"solves": 1'))
 
-    study = tables(validation={"samples": 0}, reduction={"size": 6, "certify": False})
+    study = tables(reduction={"size": 6, "certify": False})
     part = f"part-{world().size - 1}.npz"
     with shared_folder() as folder:
         expected = wrom_hpc.run(study, folder / "whole")
@@ -288,7 +290,7 @@ def test_mean_and_deviation_fields_match_full_solves_on_a_gauss_rule():
             piece.point_data["mean"].ravel(), mean[at], rtol=1e-4, atol=1e-12
         )
         np.testing.assert_allclose(piece.point_data["std"].ravel(), std[at], rtol=2e-3, atol=1e-9)
-        assert "mode_5" in piece.point_data
+        assert "mode_3" in piece.point_data
         corners = piece.points[piece.cells_dict["triangle6"]]
         np.testing.assert_allclose(
             corners[:, 3:], (corners[:, :3] + corners[:, [1, 2, 0]]) / 2, atol=1e-14

@@ -51,8 +51,7 @@ class Supervisor:
         self.stop_if_asked()
         with self._progress.phase("checkpoint"):
             state = self._store.load(stage)
-        if state is not None:
-            work.restore(state)
+        if state is not None and work.restore(state):
             self._progress.say(f"{stage}: resuming from a checkpoint")
 
     def complete(self, stage: str, work: Work) -> None:

@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 # summary.json marks a finished run: it is the first to go and the last to be written.
 RESULTS = (
     "summary.json", "rom.h5", "basis.h5", "errors.csv", "statistics.json", "report.html",
-    "convergence.png", "eigenvalues.png", "fields",
+    "convergence.png", "eigenvalues.png", "estimates.png", "fields.png", "fields",
 )  # fmt: skip
 # The keys that the stored snapshots depend on, and those that only the results do.
 _SNAPSHOT_KEYS = (

@@ -94,11 +94,12 @@ class Greedy:
         }
         return State(values, table.arrays, {**table.vectors, "basis": self._span.vectors})
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: State) -> bool:
         self._chosen, self._estimates = state.values["chosen"], state.values["estimates"]
         self._useful, self._next = state.values["useful"], state.values["next"]
         self._span = Span(self._truth, state.vectors["basis"])
         self.table.restore(state)
+        return True
 
     def approximate(self, points: np.ndarray) -> np.ndarray:
         """Initial guesses, (M, n), for full solves at any points. Collective."""

@@ -126,9 +126,10 @@ class Certification:
             {}, {**state.arrays, "modes": self._signature[: self.table.size]}, state.vectors
         )
 
-    def restore(self, state: State) -> None:
-        if same_modes(self._signature, state.arrays["modes"]):
+    def restore(self, state: State) -> bool:
+        if fits := same_modes(self._signature, state.arrays["modes"]):
             self.table.restore(state)
+        return fits
 
     def steps(self) -> Iterator[int]:
         self.table.update(self._basis[:0])

@@ -67,12 +67,13 @@ class Snapshots:
         }
         return State(values, arrays, {"span": self.span.vectors})
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: State) -> bool:
         self.solves, self._caution = state.values["solves"], state.values["caution"]
         self._frozen_at = state.values["frozen_at"] if self._recycle else 0
         self._done = state.arrays["done"]
         self.operator = SnapshotOperator(state.arrays["positive"], state.arrays["negative"])
         self.span = Span(self._truth, state.vectors["span"])
+        return True
 
     def approximate(self, points: np.ndarray) -> np.ndarray:
         """Initial guesses, (M, n), for full solves at any points. Collective."""

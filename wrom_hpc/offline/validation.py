@@ -105,11 +105,12 @@ class Validator:
         values = {"solves": self.solves, "seed": self._seed}
         return State(values, {"rows": self._rows, "modes": self._signature})
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: State) -> bool:
         rows, modes = state.arrays["rows"], state.arrays["modes"]
         fits = state.values["seed"] == self._seed and len(modes) == len(self._signature)
-        if fits and same_modes(self._signature, modes):
+        if fits := fits and same_modes(self._signature, modes):
             self._rows = rows
+        return fits
 
     def _measure(self, index: int, solution: np.ndarray) -> np.ndarray:
         truth, point = self._truth, self._points[index]

@@ -28,8 +28,8 @@ class Work(Protocol):
 
     def state(self) -> State: ...
 
-    def restore(self, state: State) -> None:
-        """Take over what still applies of a stored state."""
+    def restore(self, state: State) -> bool:
+        """Take over a stored state if it still applies, and say whether it did."""
 
 
 def finish(work: Work) -> None:
