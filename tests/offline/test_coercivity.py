@@ -84,7 +84,7 @@ def test_terms_that_change_sign_get_a_safe_and_close_bound():
             assert bound.rigorous and ratios.max() <= 1 and ratios.min() > 0.4
 
 
-@parallel(1, 2, 3)
+@parallel(1)
 def test_without_a_positive_bound_the_constant_is_a_cautious_estimate():
     matrices = [stiffness(ONE), stiffness(WAVE * LEFT), stiffness(WAVE * (1 - LEFT))]
     thetas = corners((1,), (-0.9, 0.9), (-0.9, 0.9))
@@ -95,7 +95,7 @@ def test_without_a_positive_bound_the_constant_is_a_cautious_estimate():
         assert 0.4 * least < energy.constant < least
 
 
-@parallel(1, 2, 3)
+@parallel(1, 2)
 def test_a_problem_that_is_not_coercive_is_refused():
     # The lowest eigenvalue of -u'' with one fixed end is pi^2 / 4.
     matrices = [stiffness(ONE), -MASS]

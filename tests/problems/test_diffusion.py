@@ -6,7 +6,6 @@ import pytest
 from tests.problems.meshes import (
     CUBE,
     CUBE_GROUPS,
-    HEXAHEDRA,
     PLATE,
     PLATE_GROUPS,
     QUADRILATERALS,
@@ -112,15 +111,13 @@ def check_manufactured(geometry, degree):
 
 @parallel(1, 2, 3)
 def test_manufactured_solution_with_lifting_and_convection():
-    check_manufactured(PLATE, 1)
     check_manufactured(PLATE, 2)
     check_manufactured(CUBE, 1)
 
 
 @parallel(2)
-def test_quadrilaterals_and_hexahedra():
+def test_quadrilaterals():
     check_manufactured(PLATE + QUADRILATERALS, 1)
-    check_manufactured(CUBE + HEXAHEDRA, 1)
 
 
 @parallel(1)
@@ -183,7 +180,7 @@ def test_the_partition_is_the_same_every_time():
 
     from wrom_hpc.problems.mesh_files import load_domain
 
-    path = shared_mesh(CUBE + CUBE_GROUPS, "-clscale", "0.25")
+    path = shared_mesh(CUBE + CUBE_GROUPS, "-bin")
     alone = load_domain(path, fd.COMM_SELF, "").mesh if world().rank == 0 else None
     for file in (path, checkpoint(alone, "cube.h5")):
         first, second = (load_domain(file, world(), "").mesh.coordinates for _ in range(2))

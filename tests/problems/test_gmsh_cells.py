@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.problems.meshes import CUBE, CUBE_GROUPS, PLATE, PLATE_GROUPS, gmsh_file
+from tests.problems.meshes import CUBE, CUBE_GROUPS, HEXAHEDRA, PLATE, PLATE_GROUPS, gmsh_file
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.problems.gmsh_cells import bisect_cells, read_cells
 
@@ -55,6 +55,7 @@ def test_windows_line_ends_and_a_byte_order_mark(tmp_path):
         (PLATE + "Recombine Surface{1};", (), "quadrilaterals.*without Recombine"),
         (PLATE + "Physical Curve(1) = {1};", (), "only lines.*Physical Surface"),
         (PLATE + "Physical Surface(1) = {1}; Physical Curve(2) = {3};", (), "group 2.*not all"),
+        (CUBE + CUBE_GROUPS + HEXAHEDRA, (), "hexahedra.*without Recombine"),
         (CUBE, (), "surface in 3-D.*Physical Volume"),
     ],
 )

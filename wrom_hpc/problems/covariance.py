@@ -14,6 +14,8 @@ from scipy import fft, sparse, special
 from wrom_hpc.study.diffusion import RandomField
 
 _MOST_NODES = 2**17
+# A grid much finer than the mesh would add only time.
+_NODES_PER_VERTEX = 32
 _CELLS_PER_LENGTH = 64
 _FEWEST_CELLS = 128
 
@@ -70,12 +72,14 @@ class Grid:
         return result[tuple(slice(count) for count in self.shape)].ravel()
 
 
-def covariance_grid(field: RandomField, lower: np.ndarray, upper: np.ndarray) -> Grid:
-    """The grid for `field` over the box between the corners `lower` and `upper`."""
+def covariance_grid(
+    field: RandomField, lower: np.ndarray, upper: np.ndarray, vertices: int
+) -> Grid:
+    """The grid for `field` around a mesh of that many vertices, from corner to corner."""
     lengths = np.broadcast_to(field.length, lower.shape)
     extent = upper - lower
     cells = np.maximum(_CELLS_PER_LENGTH * extent / lengths, _FEWEST_CELLS * extent / extent.max())
-    while np.prod(np.ceil(cells) + 1) > _MOST_NODES:
+    while np.prod(np.ceil(cells) + 1) > min(_MOST_NODES, _NODES_PER_VERTEX * vertices):
         cells *= 0.98
     shape = tuple(int(count) + 1 for count in np.ceil(cells))
     spacing = extent / (np.array(shape) - 1)

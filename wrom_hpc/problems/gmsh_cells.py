@@ -11,9 +11,9 @@ from wrom_hpc.problems.gmsh_format import GmshFile, Shape, parse_gmsh
 
 _ENTITIES = {2: "Surface", 3: "Volume"}
 # The corners that span a cell from its first corner, by (dimension, corners).
-_EDGES = {(2, 3): [1, 2], (2, 4): [1, 3], (3, 4): [1, 2, 3], (3, 8): [1, 3, 4]}
+_EDGES = {(2, 3): [1, 2], (2, 4): [1, 3], (3, 4): [1, 2, 3]}
 # Gmsh's corners in the order of PETSc's DMPlex.
-_PLEX_ORDER = {(3, 4): [1, 0, 2, 3], (3, 8): [0, 3, 2, 1, 4, 5, 6, 7]}
+_PLEX_ORDER = {(3, 4): [1, 0, 2, 3]}
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ def _cell_shape(mesh: GmshFile) -> Shape:
     if len(shapes) > 1 or (dimension, shapes[0].corners) not in _EDGES:
         found = " and ".join(shape.plural for shape in shapes)
         raise InputError(
-            f"it has {found}, but its cells must be all triangles, all quadrilaterals, all "
-            "tetrahedra or all hexahedra; mesh again without Recombine (Mesh.RecombineAll = 0)"
+            f"it has {found}, but its cells must be all triangles, all quadrilaterals or "
+            "all tetrahedra; mesh again without Recombine (Mesh.RecombineAll = 0)"
         )
     return shapes[0]
 

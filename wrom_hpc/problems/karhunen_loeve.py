@@ -48,7 +48,7 @@ class _Covariance:
         lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
         comm.Allreduce(MPI.IN_PLACE, lower, op=MPI.MIN)
         comm.Allreduce(MPI.IN_PLACE, upper, op=MPI.MAX)
-        self.grid = covariance_grid(field, lower, upper)
+        self.grid = covariance_grid(field, lower, upper, comm.allreduce(len(points)))
         self.spread = self.grid.interpolation(points).multiply(np.sqrt(masses)[:, None]).tocsr()
         self.values, self.vectors = np.zeros(0), np.zeros((0, len(points)))
 

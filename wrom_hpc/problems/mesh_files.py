@@ -137,8 +137,8 @@ def _from_checkpoint(path: Path, comm: Any) -> Any:
             f"Firedrake cannot load this checkpoint ({cause}); write it again"
         ) from None
     element = mesh.coordinates.ufl_element()
-    if mesh.topological_dimension not in (2, 3):
-        raise InputError("only 2-D and 3-D meshes are supported")
+    if mesh.ufl_cell().cellname not in ("triangle", "quadrilateral", "tetrahedron"):
+        raise InputError("its cells must be triangles, quadrilaterals or tetrahedra")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise InputError(
             'it is a surface in 3-D; that needs forms of your own, with kind = "python"'
