@@ -65,6 +65,7 @@ def full_model(task):
         load = load + unit_load.assemble(basis)[free]
     laplacian = sum(matrices)
     # On W this ordering makes SuperLU 1.8 times faster than pyMOR's default, COLAMD.
+    # pyMOR would take scikit-umfpack instead, but 0.4.2 does not build on Debian 12.
     direct = ScipySpSolveSolver(permc_spec="MMD_AT_PLUS_A")
     solver = MultigridSolver(laplacian, task.tolerance) if task.solver == "multigrid" else direct
     operator = LincombOperator(
