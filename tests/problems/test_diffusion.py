@@ -185,6 +185,8 @@ def test_the_partition_is_the_same_every_time():
     for file in (path, checkpoint(alone, "cube.h5")):
         first, second = (load_domain(file, world(), "").mesh.coordinates for _ in range(2))
         assert np.array_equal(first.dat.data_ro, second.dat.data_ro)
+        own = first.dat.data_ro_with_halos[first.cell_node_map().values].mean(axis=1)
+        assert np.ptp(world().allgather(len(own))) <= 1 and np.ptp(own, axis=0).min() < 0.7
 
 
 @parallel(1, 2, 3)

@@ -5,7 +5,8 @@ import pytest
 
 from tests.problems.meshes import CUBE, CUBE_GROUPS, HEXAHEDRA, PLATE, PLATE_GROUPS, gmsh_file
 from wrom_hpc.errors import InputError, WromWarning
-from wrom_hpc.problems.gmsh_cells import bisect_cells, read_cells
+from wrom_hpc.problems.gmsh_cells import read_cells
+from wrom_hpc.problems.partition import bisect_cells
 
 FORMATS = [
     ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
@@ -90,6 +91,6 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(options, tmp_path):
 @pytest.mark.parametrize("parts", [1, 2, 3, 7])
 def test_bisection_shares_out_every_cell_evenly(parts):
     cells = read_cells(gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0]))
-    members = bisect_cells(cells, parts)
-    assert sorted(np.concatenate(members)) == list(range(len(cells.corners)))
-    assert len(members) == parts and np.ptp([len(each) for each in members]) <= 1
+    for centres in (cells.points[cells.corners].mean(axis=1), np.indices((9, 9)).reshape(2, -1).T):
+        sizes = np.bincount(bisect_cells(centres * 1.0, parts))
+        assert len(sizes) == parts and np.ptp(sizes) <= 1

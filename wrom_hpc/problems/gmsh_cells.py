@@ -158,22 +158,3 @@ def _warn_of_losses(path: Path, mesh: GmshFile, dimension: int) -> None:
 def show_point(point: np.ndarray) -> str:
     """Coordinates for a message."""
     return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
-
-
-def bisect_cells(cells: Cells, parts: int) -> list[np.ndarray]:
-    """The cells of each of `parts` ranks, by recursive coordinate bisection.
-
-    Unlike a graph partitioner it draws no random numbers, so all groups of ranks agree.
-    """
-    centres = cells.points[cells.corners].mean(axis=1)
-
-    def cut(members: np.ndarray, count: int) -> list[np.ndarray]:
-        if count == 1 or len(members) == 0:
-            return [members] * count
-        axis = np.var(centres[members], axis=0).argmax()
-        members = members[np.argsort(centres[members, axis], kind="stable")]
-        half = count // 2
-        middle = -(-len(members) * half // count)
-        return cut(members[:middle], half) + cut(members[middle:], count - half)
-
-    return cut(np.arange(len(centres)), parts)

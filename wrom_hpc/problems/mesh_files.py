@@ -11,8 +11,9 @@ from petsc4py import PETSc
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.problems.domain import CELL_LABEL, FACET_LABEL, UNTAGGED, Domain
-from wrom_hpc.problems.gmsh_cells import Cells, bisect_cells, read_cells, stray_facets
-from wrom_hpc.runtime.collective import collectively, on_root
+from wrom_hpc.problems.gmsh_cells import Cells, read_cells, stray_facets
+from wrom_hpc.problems.partition import bisect_cells
+from wrom_hpc.runtime.collective import collectively, on_root, total
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -66,10 +67,16 @@ def _from_gmsh(path: Path, comm: Any) -> tuple[Any, dict[tuple[int, int], str]]:
         if cells:
             _label(plex, cells)
     plex.removeLabel("outer")
-    parts = bisect_cells(cells, comm.size) if cells else [np.zeros(0)] * comm.size
-    partition = _integers([len(part) for part in parts]), _integers(np.concatenate(parts))
-    options = {"partition": partition}
+    centres = cells.points[cells.corners].mean(axis=1) if cells else np.zeros((0, dimension))
+    options = _distribution(centres, comm)
     return firedrake.Mesh(plex, name="mesh", distribution_parameters=options, comm=comm), names
+
+
+def _distribution(centres: np.ndarray, comm: Any) -> dict[str, Any]:
+    """Firedrake's parameters for sending off this rank's cells, given in the order of its plex."""
+    ranks = bisect_cells(centres, comm.size, partial(total, comm))
+    sizes = np.bincount(ranks, minlength=comm.size)
+    return {"partition": (_integers(sizes), _integers(np.argsort(ranks, kind="stable")))}
 
 
 def _integers(values: Any) -> np.ndarray:
@@ -105,13 +112,16 @@ def _label(plex: Any, cells: Cells) -> None:
         mark(FACET_LABEL, UNTAGGED, list(untagged))
 
 
-def _mesh_name(path: Path) -> str:
+def _stored_mesh(path: Path) -> tuple[str, list[int]]:
+    """The name of the file's mesh, and the numbers of ranks that it has a partition for."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            names = [
-                name
-                for topology in file.get("topologies", {}).values()
-                for name in topology.get("firedrake_meshes", {})
+            topologies = list(file.get("topologies", {}).values())
+            names = [name for each in topologies for name in each.get("firedrake_meshes", {})]
+            ranks = [
+                int(np.ravel(distribution.attrs["comm_size"])[0])
+                for each in topologies
+                for distribution in each.get("distributions", {}).values()
             ]
     except (OSError, KeyError, AttributeError) as error:
         raise InputError(
@@ -123,14 +133,26 @@ def _mesh_name(path: Path) -> str:
             f"this HDF5 file holds {found}; write one mesh, not extruded, to a new file with "
             "CheckpointFile.save_mesh"
         )
-    return names[0]
+    return names[0], ranks
 
 
 def _from_checkpoint(path: Path, comm: Any) -> Any:
-    name = on_root(comm, partial(_mesh_name, path))
+    name, ranks = on_root(comm, partial(_stored_mesh, path))
+    if comm.size == 1 or comm.size in ranks:
+        return _load(path, name, comm)
+    # A first load leaves the cells where they are read, and tells where they lie.
+    no_overlap = firedrake.DistributedMeshOverlapType.NONE, 0
+    options = {"partition": False, "overlap_type": no_overlap}
+    mesh = _load(path, name, comm, reorder=False, distribution_parameters=options)
+    vertices, corners = mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map()
+    centres = vertices[corners.values].mean(axis=1)[np.argsort(mesh.cell_closure[:, -1])]
+    return _load(path, name, comm, distribution_parameters=_distribution(centres, comm))
+
+
+def _load(path: Path, name: str, comm: Any, **options: Any) -> Any:
     try:
         with firedrake.CheckpointFile(str(path), "r", comm=comm) as file:
-            mesh = file.load_mesh(name)
+            mesh = file.load_mesh(name, **options)
     except (PETSc.Error, OSError, KeyError, ValueError, RuntimeError) as error:
         cause = str(error).strip().splitlines()[-1]
         raise InputError(
