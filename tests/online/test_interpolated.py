@@ -35,3 +35,10 @@ def test_the_coefficients_are_the_formula_at_the_points():
 def test_damaged_data_are_refused(change):
     with pytest.raises(InputError):
         Interpolated.from_data(example().to_data() | change)
+
+
+def test_a_rank_with_no_points_gets_the_right_shape():
+    block = Interpolated(
+        Expression("exp(g)"), ("g",), ("g_1",), np.zeros((1, 0)), np.zeros((1, 1, 0))
+    )
+    assert block.evaluate({"g_1": np.ones(4)}).shape == (4, 0)

@@ -49,7 +49,6 @@ def test_the_eigenvalues_of_the_separable_exponential_kernel():
         products = np.outer(*(exponential_eigenvalues(length, 20) for length in lengths))
         expected = 4 * np.sort(products.ravel())[::-1][:20]
         np.testing.assert_allclose(result.eigenvalues, expected, rtol=4e-3)
-        assert result.share == pytest.approx(expected.sum() / 4, rel=1e-3)
 
 
 @parallel(2)

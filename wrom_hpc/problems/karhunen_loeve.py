@@ -32,12 +32,10 @@ class Expansion:
     Attributes:
         eigenvalues: (K,), falling.
         modes: (K, n), sqrt(lambda_k) phi_k at this rank's vertices.
-        share: the part of the field's variance, integrated over the domain, that they hold.
     """
 
     eigenvalues: np.ndarray
     modes: np.ndarray
-    share: float
 
 
 class _Covariance:
@@ -114,9 +112,7 @@ def karhunen_loeve(
         stop = _cluster_end(values, start)
         modes[start:stop] = _canonical(modes[start:stop], covariance)
         start = stop
-    return Expansion(
-        values[:count], modes[:count] / np.sqrt(masses), values[:count].sum() / variance
-    )
+    return Expansion(values[:count], modes[:count] / np.sqrt(masses))
 
 
 def _search(
