@@ -147,7 +147,7 @@ class Trials:
                 while not _has_come(output, pattern):
                     ended = process.poll() is not None or time.monotonic() > deadline
                     assert not ended, f"no {pattern}\n{output.with_suffix('.log').read_text()}"
-                    time.sleep(0.0002)
+                    time.sleep(0.0005 if (output / "checkpoint").exists() else 0.02)
 
             wait_for(".lock")
             ranks = descendants(process.pid)  # now, since a write is over in milliseconds

@@ -51,7 +51,7 @@ def slurm():
         private_slurm(Path(folder)) as slurm,
     ):
         slurm.environment["WROM_JIT_CACHE"] = f"{folder}/jit"
-        # Spinning ranks are a hundred times slower when anything else wants their cores.
+        # This SLURM binds no rank to a core, so two may share one; they must not spin on it.
         slurm.environment["OMPI_MCA_mpi_yield_when_idle"] = "1"
         yield slurm
 

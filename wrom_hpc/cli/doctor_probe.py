@@ -20,7 +20,7 @@ def _libraries(comm: Any) -> dict[str, Any]:
     from petsc4py import PETSc
     from slepc4py import SLEPc
 
-    packages = ("mumps", "suitesparse", "superlu_dist", "hypre", "ptscotch", "parmetis", "hdf5")
+    packages = ("mumps", "cholmod", "superlu_dist", "hypre", "ptscotch", "parmetis", "hdf5")
     return {
         "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0"),
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),

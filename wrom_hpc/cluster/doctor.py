@@ -188,6 +188,9 @@ def _threads() -> Finding:
 def _slurm() -> Finding:
     if not shutil.which("srun"):
         return Finding("note", "SLURM", "no srun here; only job files need it")
+    if "SLURM_CONF" not in os.environ and not Path("/etc/slurm/slurm.conf").exists():
+        # Without a configuration srun would search the network for a controller.
+        return Finding("note", "SLURM", "found no slurm.conf; run this in an allocation to check")
     output, trouble = _run(["srun", "--mpi=list"], 3)
     if trouble:
         return Finding("note", "SLURM", f"srun does not answer: {trouble}")
