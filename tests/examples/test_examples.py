@@ -113,8 +113,10 @@ def test_two_groups_of_two_ranks_on_a_gmsh_file_and_a_checkpoint():
 
     path = shared_mesh(PLATE + PLATE_GROUPS, "-clscale", "0.25")
     saved = fd.COMM_WORLD.bcast(scratch()) / "plate.h5"
-    with fd.CheckpointFile(str(saved), "w") as file:
-        file.save_mesh(load_domain(path, fd.COMM_WORLD, "").mesh)
+    if fd.COMM_WORLD.rank == 0:
+        with fd.CheckpointFile(str(saved), "w", comm=fd.COMM_SELF) as file:
+            file.save_mesh(load_domain(path, fd.COMM_SELF, "").mesh)
+    fd.COMM_WORLD.Barrier()
     table = {"conductivity": {1: "a", 2: "b"}, "source": 1, "dirichlet": {13: "a"}}
     for mesh in (path, saved):
         check_run(mesh.suffix[1:], mesh, table, "pod", "rigorous", 1e-6, groups=2)

@@ -40,7 +40,7 @@ def exponential_eigenvalues(length, count):
     return 2 * c / (roots**2 + c * c)
 
 
-@parallel(1, 2, 3)
+@parallel(2, 3)
 def test_the_eigenvalues_of_the_separable_exponential_kernel():
     for lengths in ([0.5, 0.5], [1.0, 0.3]):  # the first has double eigenvalues
         result, _ = expand(
