@@ -86,7 +86,7 @@ def test_mistakes_in_the_problem_are_named_by_key():
 
 @parallel(2)
 def test_the_beams_reduced_model_meets_a_manufactured_solution():
-    """u = s (x^2, x y) has the strain s (2x, y/2; y/2, x), so div sigma = s (5 mu + 3 lambda, 0)."""
+    """u = s (x^2, xy) has strain s (2x, y/2; y/2, x), so div sigma = s (5 mu + 3 lambda, 0)."""
     import firedrake as fd
 
     beam = from_file(BEAM, options={"cells": 2})[0]

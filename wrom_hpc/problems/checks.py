@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import isfinite
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 
 from wrom_hpc.errors import InputError
@@ -95,7 +96,11 @@ def _check_form(form: Any, rank: int, space: Any, key: str) -> None:
 def _check_tags(mesh: Any, label: str, tags: Any, key: str) -> None:
     """Firedrake only warns of an unknown tag, and integrates over nothing."""
     for tag in tags if isinstance(tags, tuple | list) else [tags]:
-        if isinstance(tag, Integral) and tag >= 0 and tag not in (known := known_tags(mesh, label)):
+        if (
+            isinstance(tag, int | np.integer)
+            and tag >= 0
+            and tag not in (known := known_tags(mesh, label))
+        ):
             kind = "cell" if label == CELL_LABEL else "boundary"
             found = listing(known, 30) or "none"
             raise _error(key, f"the mesh has no {kind} tag {tag}; it has {found}")
