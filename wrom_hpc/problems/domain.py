@@ -14,8 +14,8 @@ CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 # The tag of what is in no group, as in Gmsh's files.
 UNTAGGED = 0
 WHOLE_BOUNDARY = "on_boundary"
-# Of the rules that are exact for quadratic elements, this one is symmetric on every simplex.
-# Any other would make the results depend on the partition, which orders each cell's corners.
+# This rule is exact for quadratic elements, and symmetric on every simplex. With an unsymmetric
+# one the results would depend on the partition, which orders each cell's corners.
 QUADRATURE_DEGREE = 5
 _LISTED = 30
 
