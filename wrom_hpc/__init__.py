@@ -8,13 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from wrom_hpc.errors import InputError, Interrupted, WromError, WromWarning
+from wrom_hpc.version import __version__
 
 if TYPE_CHECKING:
     from wrom_hpc.offline.api import load_basis, run
     from wrom_hpc.online.model import ReducedModel, load
     from wrom_hpc.problems.affine import AffineProblem
 
-__version__ = "0.1.0"
 __all__ = [
     "AffineProblem",
     "InputError",
@@ -22,6 +22,7 @@ __all__ = [
     "ReducedModel",
     "WromError",
     "WromWarning",
+    "__version__",
     "load",
     "load_basis",
     "run",
@@ -44,4 +45,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return __all__

@@ -312,3 +312,40 @@ def test_two_thousand_modes_are_stored_and_read_on_another_partition():
         keys = dof_keys(block(MPI.COMM_SELF).space)
         state = Store(folder, Team(MPI.COMM_SELF), keys).load("many")
         np.testing.assert_array_equal(state.vectors["v"], probes(keys, 2000))
+
+
+@parallel(2)
+def test_other_cells_and_elements_run_to_the_end():
+    import firedrake as fd
+
+    def problem(mesh, family, derivative):
+        space = fd.FunctionSpace(mesh, family, 1)
+        u, v = fd.TrialFunction(space), fd.TestFunction(space)
+        x = fd.SpatialCoordinate(mesh)
+        source = fd.inner(fd.as_vector([x[1], 0]) if space.value_shape else x[0], v) * fd.dx
+        operator = [
+            (1, fd.inner(derivative(u), derivative(v)) * fd.dx),
+            ("y1", fd.inner(u, v) * fd.dx),
+        ]
+        return wrom_hpc.AffineProblem(
+            space=space,
+            operator=operator,
+            load=[(1, source)],
+            outputs={"s": source},
+            semidefinite=True,
+        )
+
+    study = tables(
+        problem=None, reduction={"size": 3, "certify": False}, statistics={"samples": 64}
+    )
+    for each in (
+        problem(fd.UnitCubeMesh(2, 2, 2, hexahedral=True), "Q", fd.grad),
+        problem(fd.UnitSquareMesh(4, 4), "N1curl", fd.curl),
+    ):
+        solution, (stiffness, mass) = fd.Function(each.space), (form for _, form in each.operator)
+        fd.solve(stiffness + 2.5 * mass == each.load[0][1], solution)
+        with shared_folder() as folder:
+            wrom_hpc.run(study, folder, problem=each)
+            field = wrom_hpc.load_basis(folder).field([2.5])
+            assert fd.norm(field) == pytest.approx(fd.norm(solution), rel=1e-6)
+            assert (folder / "fields" / "fields.pvtu").exists()

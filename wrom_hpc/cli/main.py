@@ -11,10 +11,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from wrom_hpc import __version__
 from wrom_hpc.cli.parallel import speak_once, split_petsc_arguments
 from wrom_hpc.errors import WromError, describe
 from wrom_hpc.runtime.startup import use_one_thread
+from wrom_hpc.version import __version__
 
 COMMANDS = {
     "run": "build a reduced model, alone or under mpiexec",

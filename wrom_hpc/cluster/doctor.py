@@ -15,7 +15,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
-from wrom_hpc import __version__
+from wrom_hpc.version import __version__
 
 PROBE_PREFIX = "wrom-probe "
 _ONLINE = ("numpy", "scipy", "h5py", "pydantic", "rich", "matplotlib", "jinja2")

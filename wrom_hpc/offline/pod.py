@@ -46,7 +46,7 @@ class SnapshotOperator:
 
         def stacked(factor: np.ndarray, new: np.ndarray) -> np.ndarray:
             both = np.vstack([np.pad(factor, [(0, 0), (0, size - factor.shape[1])]), new])
-            return np.linalg.qr(both, mode="r") if len(both) > 2 * size else both
+            return np.asarray(np.linalg.qr(both, mode="r")) if len(both) > 2 * size else both
 
         return SnapshotOperator(
             stacked(self.positive, rows[weights > 0]), stacked(self.negative, rows[weights < 0])

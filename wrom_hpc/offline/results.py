@@ -16,7 +16,6 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from wrom_hpc import __version__
 from wrom_hpc.files import partial_path, sync, write_text, writing
 from wrom_hpc.offline.basis import write_basis
 from wrom_hpc.offline.directory import RunDirectory
@@ -31,6 +30,7 @@ from wrom_hpc.report import FieldPicture, write_report
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.progress import Progress
 from wrom_hpc.study import Study
+from wrom_hpc.version import __version__
 
 
 def versions() -> dict[str, str]:

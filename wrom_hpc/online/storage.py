@@ -9,7 +9,6 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from wrom_hpc import __version__
 from wrom_hpc.errors import InputError
 from wrom_hpc.expressions import Expression
 from wrom_hpc.files import atomic
@@ -19,6 +18,7 @@ from wrom_hpc.online.coercivity import Coercivity
 from wrom_hpc.online.data import ModelData, Validation
 from wrom_hpc.online.interpolated import Interpolated
 from wrom_hpc.sampling import ParameterSpace
+from wrom_hpc.version import __version__
 
 FORMAT = "wrom-hpc reduced model"
 FORMAT_VERSION = 1

@@ -46,7 +46,7 @@ class Discretisation:
 
 
 def _split(
-    pairs: Sequence[tuple[Any, Any]], names: tuple[str, ...], where: str
+    pairs: Sequence[Sequence[Any]], names: tuple[str, ...], where: str
 ) -> tuple[Coefficients, list[Any]]:
     blocks, forms = [], []
     for coefficient, form in pairs:
@@ -121,7 +121,8 @@ def _dirichlet(
     for condition in conditions:
         condition.zero(work)
     needed = total(problem.space.comm, np.abs(values).sum(axis=1)) != 0
-    blocks, rows, start = [], [], 0
+    rows: list[int] = []
+    blocks, start = [], 0
     for block in coefficients.blocks:
         span = range(start, start + (block.count if isinstance(block, Interpolated) else 1))
         start = span.stop

@@ -30,9 +30,24 @@ def probes(keys: np.ndarray, count: int) -> np.ndarray:
 def is_portable(space: Any) -> bool:
     """Whether the keys of this space hold on another partition."""
     elements = (space.ufl_element(), space.mesh().coordinates.ufl_element())
-    return not space.extruded and all(
+    # FIAT cannot tell where the nodes of a higher degree lie in a hexahedron.
+    unplaced = space.mesh().ufl_cell().cellname == "hexahedron" and elements[0].degree() != 1
+    return not (space.extruded or unplaced) and all(
         element.family() in _LAGRANGE and element.variant() in _NODAL for element in elements
     )
+
+
+def _vertex_weights(space: Any) -> np.ndarray:
+    """The position of each node of a cell among its vertices, (vertices, nodes)."""
+    element, geometry = (
+        getattr(each.finat_element, "base_element", each.finat_element)
+        for each in (space, space.mesh().coordinates.function_space())
+    )
+    if element.degree == geometry.degree:
+        return np.eye(element.space_dimension())
+    nodes = [next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()]
+    (weights,) = geometry.fiat_equivalent.tabulate(0, nodes).values()
+    return weights
 
 
 def dof_keys(space: Any) -> np.ndarray:
@@ -52,13 +67,7 @@ def dof_keys(space: Any) -> np.ndarray:
         layout = vertices.sum() + mix(space.comm.rank)
         return mix(np.arange(owned * components, dtype=np.uint64) + layout)
 
-    element, geometry = (
-        getattr(each.finat_element, "base_element", each.finat_element)
-        for each in (space, coordinates.function_space())
-    )
-    nodes = [next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()]
-    (shape_functions,) = geometry.fiat_equivalent.tabulate(0, nodes).values()
-    shares = np.rint(shape_functions * 2**20).astype(np.int64).view(np.uint64)
+    shares = np.rint(_vertex_weights(space) * 2**20).astype(np.int64).view(np.uint64)
     keys = np.zeros(space.node_set.total_size, dtype=np.uint64)
     cell_vertices = vertices[coordinates.cell_node_map().values_with_halo]
     keys[space.cell_node_map().values_with_halo] = cell_vertices @ shares

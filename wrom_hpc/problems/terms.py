@@ -45,7 +45,8 @@ class Terms:
     def __init__(self, matrices: Iterable[Any], free: np.ndarray, comm: Any) -> None:
         """`matrices` yields each term, without boundary conditions, in one sparsity pattern."""
         self.comm, self.free = comm, free
-        positions, values = [], []
+        positions: list[np.ndarray] = []
+        values: list[np.ndarray] = []
         for matrix in matrices:
             row_starts, columns, entries = matrix.getValuesCSR()
             if not positions:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake
 import numpy as np
+
+T = TypeVar("T")
 
 
 class Team:
@@ -37,6 +39,6 @@ class Team:
         share = function(slice(count * rank // size, count * (rank + 1) // size))
         return np.concatenate(self.world.allgather(share))
 
-    def agree(self, array: np.ndarray) -> np.ndarray:
+    def agree(self, result: T) -> T:
         """Rank 0's copy of a result that all computed, lest round-off divide them. Collective."""
-        return self.world.bcast(array)
+        return self.world.bcast(result)
