@@ -22,7 +22,7 @@ from wrom_hpc.sampling import TrainingSet
 
 # Shares of the tolerance: for the solver, whose noise would otherwise inflate Z; for what the
 # compression drops; and for the estimate of an unsolved node, which may be too low by half.
-_SOLVER, _DROPPED, _ESTIMATE = 0.2, 0.4, 0.5
+_SOLVER, _DROPPED, _ESTIMATE = 0.3, 0.4, 0.5
 _POOL = 512  # nodes whose residuals are estimated at a time
 _BATCH = 8  # solves between two such sweeps
 _LARGEST_TABLE = 2**26  # entries of the projected terms, which every rank holds
@@ -147,11 +147,13 @@ class Snapshots:
                 system.matrix, system.load, coordinates @ self.span.vectors, system.alpha
             )
             norm = self._galerkin.energies(truth.coefficients.load(point[None]), coordinates[None])
-            if truth.team.agree(error <= self._tolerance * norm[0]):
+            error, norm = truth.team.agree((error, norm[0]))
+            if error <= self._tolerance * norm:
                 break
-            if not estimates[worst]:
+            if not estimates[worst] * norm:
                 return np.zeros_like(resolved)
-            self._caution = float(self._tolerance / estimates[worst])
+            # From now on allow for estimates that are as much too low as this one, and a bit.
+            self._caution = float(1.1 * _ESTIMATE * error / (norm * estimates[worst]))
         return resolved
 
     def _most_novel(self, sketches: np.ndarray, batch: int) -> np.ndarray:

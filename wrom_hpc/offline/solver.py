@@ -12,23 +12,46 @@ from wrom_hpc.problems.vectors import multiply, placed
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.options import default_options, is_given
 
-_KRYLOV = {"ksp_type": "cg", "ksp_max_it": 10000}
-_MULTIGRID = {
-    "pc_type": "gamg",
-    # Otherwise multigrid smooths with each node's matrix but the first one's eigenvalue
-    # bounds, and turns indefinite.
-    "pc_use_amat": False,
-}
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.count("_") > 0
 }
 _REFINEMENTS = 8
-# Dofs up to which a sparse factor is cheaper than multigrid for many loads, by mesh dimension.
-_FACTORISE_UP_TO = {1: 10_000_000, 2: 1_000_000, 3: 60_000}
+# Dofs up to which a sparse factor serves for many loads. MUMPS orders the matrix's graph on one
+# rank, so in parallel (False) the limit keeps that to a few megabytes.
+_FACTORISE_2D = {True: 1_000_000, False: 100_000}
+_FACTORISE_3D = 30_000
 
 
 class SolveFailed(WromError):
     """A linear solve did not reach its tolerance."""
+
+
+def _multigrid(dimension: int) -> dict[str, Any]:
+    return {
+        "ksp_type": "cg",
+        "ksp_max_it": 10000,
+        "pc_type": "gamg",
+        # Otherwise multigrid smooths with each node's matrix but the first one's eigenvalue
+        # bounds, and turns indefinite.
+        "pc_use_amat": False,
+        # The set-up serves many solves, so a dearer one pays; but in 3-D a second smoothing
+        # makes the coarse matrices too dense.
+        "pc_gamg_agg_nsmooths": 2 if dimension < 3 else 1,
+        "pc_gamg_coarse_eq_limit": 1000,
+    }
+
+
+def _cholesky(matrix: Any, dimension: int) -> dict[str, Any] | None:
+    """Options for a sparse factor, where one is to be had and is cheaper than multigrid."""
+    alone, flat = matrix.comm.size == 1, dimension < 3
+    if matrix.getSize()[0] > (_FACTORISE_2D[alone] if flat else _FACTORISE_3D):
+        return None
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return {**options, "pc_factor_mat_ordering_type": "nd"} if alone else None
+    if flat:
+        options["mat_mumps_icntl_7"] = 0  # minimum degree: as good here, and quicker to find
+    return {**options, "pc_factor_mat_solver_type": "mumps"}
 
 
 def _check(ksp: Any) -> None:
@@ -72,14 +95,14 @@ class EnergySolver:
     All methods are collective.
     """
 
-    def __init__(self, reference: Any, noise: np.ndarray, prefix: str = "") -> None:
+    def __init__(self, reference: Any, noise: np.ndarray, dimension: int) -> None:
         self.comm = reference.comm.tompi4py()
         self.reference = reference
         self.iterations = 0
-        defaults = {**_KRYLOV, **_MULTIGRID}
-        if not is_given(prefix + "ksp_type"):  # not every method has this norm
+        defaults = _multigrid(dimension)
+        if not is_given("ksp_type"):  # not every method has this norm
             defaults["ksp_norm_type"] = "natural"
-        self.ksp = _configured(reference, defaults, prefix)
+        self.ksp = _configured(reference, defaults, "")
         # A direct solver has to factorise each matrix; every other shares the preconditioner.
         self._direct = self.ksp.getType() == "preonly"
         self.ksp.getPC().setReusePreconditioner(not self._direct)
@@ -174,15 +197,8 @@ class FixedSolver:
 
     def __init__(self, matrix: Any, dimension: int) -> None:
         self.matrix = matrix
-        ranks = matrix.comm.size
-        small = matrix.getSize()[0] <= _FACTORISE_UP_TO[min(dimension, 3)]
-        if small and (PETSc.Sys.hasExternalPackage("mumps") or ranks == 1):
-            defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky"}
-            if PETSc.Sys.hasExternalPackage("mumps"):
-                defaults["pc_factor_mat_solver_type"] = "mumps"
-        else:
-            defaults = {**_KRYLOV, **_MULTIGRID, "ksp_norm_type": "natural", "ksp_rtol": 1e-13}
-        self.ksp = _configured(matrix, defaults, "riesz_")
+        iterative = {**_multigrid(dimension), "ksp_norm_type": "natural", "ksp_rtol": 1e-13}
+        self.ksp = _configured(matrix, _cholesky(matrix, dimension) or iterative, "riesz_")
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The solution for each row of `loads`. Collective."""

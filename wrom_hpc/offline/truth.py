@@ -48,6 +48,7 @@ class Truth:
         self.comm = team.comm
         self.terms, self.coefficients = discretisation.terms, discretisation.coefficients
         self.size = len(discretisation.keys)
+        self._dimension = discretisation.problem.space.mesh().topological_dimension
         self.mean_theta = self.coefficients.operator(parameters.mean[None])[0]
         thetas = self._typical_thetas()
         self.mean_matrix = self._prepared(self.terms.matrix(self.mean_theta))
@@ -67,7 +68,7 @@ class Truth:
             discretisation.norm,
             approximate=discretisation.problem.exact is not None,
         )
-        self.solver = EnergySolver(self.mean_matrix, self.probes(1)[0])
+        self.solver = EnergySolver(self.mean_matrix, self.probes(1)[0], self._dimension)
         self.lifting = np.array([self._extend(data) for data in discretisation.boundary_values])
         self.lifting = self.lifting.reshape(len(discretisation.boundary_values), self.size)
         self.loads = discretisation.sources
@@ -96,17 +97,16 @@ class Truth:
         attach_near_nullspace(matrix, self.discretisation.near_nullspace)
         return matrix
 
-    def _fixed_solver(self, matrix: Any) -> FixedSolver:
-        return FixedSolver(matrix, self.discretisation.problem.space.mesh().topological_dimension)
-
     @cached_property
     def _mean_solver(self) -> FixedSolver:
-        return self._fixed_solver(self.mean_matrix)
+        return FixedSolver(self.mean_matrix, self._dimension)
 
     @cached_property
     def riesz_solver(self) -> FixedSolver:
         """Solves with the matrix of the inner product."""
-        return self._mean_solver if self.norm is self.mean_matrix else self._fixed_solver(self.norm)
+        if self.norm is self.mean_matrix:
+            return self._mean_solver
+        return FixedSolver(self.norm, self._dimension)
 
     def _extend(self, data: np.ndarray) -> np.ndarray:
         inside = np.zeros(self.size)

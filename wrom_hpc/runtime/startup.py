@@ -52,22 +52,33 @@ def _place_caches() -> None:
     os.environ.update({name: str(root / part) for name, part in _CACHE_VARIABLES.items()})
 
 
+@contextmanager
+def _quick_import(petsc_arguments: Sequence[str]) -> Iterator[None]:
+    own_arguments, collecting = sys.argv, gc.isenabled()
+    sys.argv = [*sys.argv[:1], *petsc_arguments]
+    # The import makes a million lasting objects; sweeping them for cycles is wasted time.
+    gc.disable()
+    # Firedrake loads pyplot only for old names of `firedrake.pyplot`, and does without it.
+    hidden = "matplotlib" not in sys.modules
+    sys.modules.setdefault("matplotlib", None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        sys.argv = own_arguments
+        if hidden:
+            del sys.modules["matplotlib"]
+        if collecting:
+            gc.freeze()
+            gc.enable()
+
+
 def start(petsc_arguments: Sequence[str] = ()) -> None:
     """Import Firedrake unless the caller has. PETSc sees `petsc_arguments`, not `sys.argv`."""
     if "firedrake" not in sys.modules:
         use_one_thread()
         _place_caches()
-        own_arguments, collecting = sys.argv, gc.isenabled()
-        sys.argv = [*sys.argv[:1], *petsc_arguments]
-        # The import makes a million lasting objects; sweeping them for cycles is wasted time.
-        gc.disable()
-        try:
+        with _quick_import(petsc_arguments):
             import firedrake  # noqa: F401
-        finally:
-            sys.argv = own_arguments
-            if collecting:
-                gc.freeze()
-                gc.enable()
 
 
 @contextmanager
