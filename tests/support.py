@@ -1,6 +1,6 @@
 """Launching the product as its users do, on any number of ranks and under a time-out."""
 
-import functools
+import faulthandler
 import importlib
 import json
 import os
@@ -8,12 +8,15 @@ import subprocess
 import sys
 import tempfile
 import traceback
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 _INSIDE = "WROM_TEST_RESULTS"
+_PARALLEL_SECONDS = 200
+_RESULTS = defaultdict(dict)
 
 
 def command(*python_arguments, ranks=1):
@@ -55,63 +58,70 @@ def wrom(*arguments, **options):
 def parallel(*rank_counts):
     """Run a test without arguments under mpiexec, once for each number of ranks.
 
-    Starting Firedrake takes seconds, so all such tests of a file share one launch per count.
+    Starting Firedrake takes seconds, so all selected tests share one launch per count.
     """
 
     def decorate(function):
         if _INSIDE in os.environ:
-            function.rank_counts = rank_counts
             return function
+        module = Path(function.__code__.co_filename).resolve().relative_to(ROOT).with_suffix("")
+        name = f"{'.'.join(module.parts)}:{function.__name__}"
 
+        @pytest.mark.timeout(0)  # the launch has its own
         @pytest.mark.parametrize("ranks", rank_counts)
-        def test(ranks):
-            results, log = _results(Path(function.__code__.co_filename), ranks)
-            if results.get(function.__name__) != "passed":
-                pytest.fail(results.get(function.__name__, "it did not end") + "\n" + log, False)
+        def test(ranks, request):
+            while name not in _RESULTS[ranks]:
+                _launch_waiting(request.session.items, ranks)
+            if _RESULTS[ranks][name] != "passed":
+                pytest.fail(_RESULTS[ranks][name], pytrace=False)
 
-        test.__name__ = function.__name__
+        test.__name__, test.parallel_name = function.__name__, name
         return test
 
     return decorate
 
 
-@functools.cache
-def _results(path, ranks):
-    module = ".".join(path.resolve().relative_to(ROOT).with_suffix("").parts)
+def _launch_waiting(items, ranks):
+    """Run the tests that have no result yet. One that hangs or aborts fails and ends the launch."""
+    names = [
+        item.function.parallel_name
+        for item in items
+        if hasattr(item.function, "parallel_name") and item.callspec.params["ranks"] == ranks
+    ]
+    waiting = [name for name in names if name not in _RESULTS[ranks]]
     with tempfile.TemporaryDirectory() as folder:
         record = Path(folder) / "results.json"
         record.write_text("{}")
-        environment = {_INSIDE: str(record)}
-        options = {"ranks": ranks, "cwd": ROOT, "env": environment, "timeout": 280, "status": None}
-        try:
-            ended = launch("-m", "tests.support", module, **options)
-            log = ended.stdout + ended.stderr
-        except pytest.fail.Exception as time_out:  # cached too, so that one hang costs one wait
-            log = str(time_out)
-        return json.loads(record.read_text()), log[-3000:]
+        options = {"ranks": ranks, "cwd": ROOT, "env": {_INSIDE: str(record)}, "status": None}
+        ended = launch("-m", "tests.support", *waiting, timeout=1800, **options)
+        _RESULTS[ranks] |= json.loads(record.read_text())
+    for name in [name for name in waiting if name not in _RESULTS[ranks]][:1]:
+        _RESULTS[ranks][name] = "it did not end\n" + (ended.stdout + ended.stderr)[-4000:]
 
 
-def _run_inside(module):
-    from wrom_hpc.runtime.collective import abort_if_alone
+def _run_inside(names):
     from wrom_hpc.runtime.startup import start
 
     start()
     from mpi4py import MPI
 
+    from wrom_hpc.runtime.collective import abort_if_alone
+
     comm = MPI.COMM_WORLD
     results = {}
-    for name, function in list(vars(importlib.import_module(module)).items()):
-        if name.startswith("test") and comm.size in getattr(function, "rank_counts", ()):
-            try:
-                with abort_if_alone(comm):
-                    function()
-                    comm.Barrier()
-                results[name] = "passed"
-            except BaseException:
-                results[name] = traceback.format_exc()
-            if comm.rank == 0:
-                Path(os.environ[_INSIDE]).write_text(json.dumps(results))
+    for name in names:
+        faulthandler.dump_traceback_later(_PARALLEL_SECONDS, exit=True)
+        module, function = name.split(":")
+        try:
+            with abort_if_alone(comm):
+                getattr(importlib.import_module(module), function)()
+                comm.Barrier()
+            results[name] = "passed"
+        except BaseException:
+            results[name] = traceback.format_exc()
+        if comm.rank == 0:
+            Path(os.environ[_INSIDE]).write_text(json.dumps(results))
 
 
 if __name__ == "__main__":
-    _run_inside(sys.argv[1])
+    _run_inside(sys.argv[1:])

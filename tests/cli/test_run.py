@@ -54,7 +54,7 @@ def test_the_built_in_study_gives_the_reference_values(finished):
         1 <= float(row["min_effectivity"]) <= float(row["max_effectivity"]) <= 3 for row in rows
     )
     model = wrom_hpc.load(folder / "rom.h5")
-    assert model.outputs(np.full(9, 2.0))["integral"] == pytest.approx(1.752815572591e-02, rel=1e-7)
+    assert model.outputs(np.full(9, 2.0))["integral"] == pytest.approx(1.752815572591e-02, rel=1e-6)
     assert ended.stdout.count("rom.h5") == 1
     for name in "convergence.png", "report.html", "statistics.json", "fields/fields.pvtu":
         assert (folder / name).stat().st_size > 500

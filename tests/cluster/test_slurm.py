@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -123,6 +124,7 @@ def test_a_warned_job_requeues_and_finishes(slurm, study, tmp_path, launcher):
     wait_for(lambda: slurm.field(job, "JobState") not in (["RUNNING"], ["COMPLETING"]))
     assert slurm.field(job, "Restarts") == ["1"], logs(tmp_path)
     assert not (tmp_path / "out" / "summary.json").exists()
+    time.sleep(2)  # SLURM refuses a launch in the very second in which it revoked the last one
     slurm.call("scontrol", "update", f"JobId={job}", "StartTime=now")  # else it waits 2 minutes
     assert slurm.finish(job) == ["0:0"], logs(tmp_path)
     assert checked_summary(tmp_path / "out")["truth_solves"] < 256

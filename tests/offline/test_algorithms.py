@@ -140,14 +140,17 @@ def test_recycling_stops_where_nothing_compresses_and_pod_matches_dense_algebra(
 @parallel(1, 2, 3)
 def test_signed_weights_give_the_eigenpairs_of_the_snapshot_operator():
     truth = thermal_truth(3, 12)
-    study = study_of(cells=12, training=SPARSE, reduction={"size": 45}, solver={"tolerance": 1e-12})
+    training = {"rule": "gauss-legendre", "level": 2}
+    study = study_of(
+        cells=12, training=training, reduction={"size": 30}, solver={"tolerance": 1e-12}
+    )
     modes = pod_of(truth, study)[1]
     dense, training_set = Dense(truth), study.training_set(truth.parameters)
     exact = dense.solve(training_set.nodes)
     factor = np.linalg.cholesky(dense.norm)
     operator = (exact @ factor).T * training_set.weights @ (exact @ factor)
     values = np.linalg.eigvalsh(operator)
-    values = values[np.argsort(-np.abs(values))][:45]
+    values = values[np.argsort(-np.abs(values))][:30]
     assert (values < 0).any()
     np.testing.assert_allclose(modes.eigenvalues, values, rtol=1e-5, atol=1e-16)
     vectors = gathered(truth, modes.basis) @ factor

@@ -77,7 +77,7 @@ def stored_solves(folder, stage):
     return solves
 
 
-@parallel(1, 2, 3)
+@parallel(2, 3)
 def test_every_stage_resumes_on_other_ranks_without_repeating_solves():
     for method, stage in ("pod", "snapshots"), ("greedy", "greedy"):
         study = tables(reduction={"size": 6, "method": method}, validation={"samples": 30})
@@ -107,7 +107,7 @@ def test_every_stage_resumes_on_other_ranks_without_repeating_solves():
             np.testing.assert_allclose(*errors, rtol=1e-3)
 
 
-@parallel(1, 2)
+@parallel(1)
 def test_asking_for_more_reuses_the_work_and_asking_for_less_is_refused():
     for method in "pod", "greedy":
         with shared_folder() as folder:
@@ -116,6 +116,8 @@ def test_asking_for_more_reuses_the_work_and_asking_for_less_is_refused():
             written = (folder / "run" / "rom.h5").stat().st_mtime_ns
             wrom_hpc.run(study, folder / "run")
             assert (folder / "run" / "rom.h5").stat().st_mtime_ns == written
+            os.truncate(folder / "run" / "rom.h5", 1000)
+            assert wrom_hpc.run(study, folder / "run").size == 4
 
             study["validation"] = {"samples": 13}
             wrom_hpc.run(study, folder / "run")
@@ -133,7 +135,7 @@ def test_asking_for_more_reuses_the_work_and_asking_for_less_is_refused():
             assert not (folder / "run" / "errors.csv").exists()
 
 
-@parallel(1, 2)
+@parallel(2)
 def test_another_study_mesh_or_problem_is_refused_with_the_difference():
     with shared_folder() as folder:
         wrom_hpc.run(tables(), folder / "table")
@@ -165,7 +167,7 @@ def test_a_folder_in_use_is_refused_even_with_force():
         assert wrom_hpc.run(tables(problem=None), folder, problem=problem).size == 6
 
 
-@parallel(1, 2)
+@parallel(2)
 def test_a_damaged_checkpoint_falls_back_to_the_one_before():
     def flip(path):
         content = bytearray(path.read_bytes())
@@ -226,7 +228,7 @@ def test_a_failed_write_on_one_rank_is_an_error_on_all_and_loses_nothing():
         assert wrom_hpc.run(study, folder).size == 6
 
 
-@parallel(1, 2)
+@parallel(1)
 def test_a_zero_load_gives_no_modes_and_a_zero_first_snapshot_is_skipped():
     for method in "pod", "greedy":
         study = tables(

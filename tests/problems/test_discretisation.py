@@ -34,7 +34,9 @@ def test_box_mesh_is_firedrakes_with_blocks_tagged_x_first():
 
 @parallel(3)
 def test_more_ranks_than_squares():
-    truth = truth_of(study_of((1, 1), 1, degree=2))
+    study = study_of((1, 1), 2, degree=2)
+    one_square = study.problem.model_copy(update={"cells": 1})
+    truth = truth_of(study.model_copy(update={"problem": one_square}))
     solution, point = np.zeros(truth.size), np.array([2.0])
     truth.solve(truth.system(point), solution, 1e-12, "a test point", point)
     # The only free dof has load 1/3 and stiffness 16/3.

@@ -20,6 +20,7 @@ from typing import Any
 
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.files import PARTIAL_PREFIX, write_text, writing
+from wrom_hpc.online.storage import read_model
 from wrom_hpc.study import Study
 
 FORMAT_VERSION = 1
@@ -184,7 +185,13 @@ class RunDirectory:
                 f"{self.path} holds a finished run, of which this study would keep less: "
                 f"{_differences(stored, asked, keys)}. {_WAY_OUT}"
             )
-        return stored == asked and all((self.path / name).exists() for name in RESULTS[1:3])
+        if stored != asked or not (self.path / "basis.h5").exists():
+            return False
+        try:
+            read_model(self.path / "rom.h5")
+        except InputError:  # lost or damaged: the checkpoints give it back
+            return False
+        return True
 
     def record(self, fingerprint: dict[str, Any]) -> None:
         """Note which problem the checkpoints belong to; refuse if they belong to another.

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from wrom_hpc.offline.basis import as_function
 from wrom_hpc.offline.paraview import Drawing, write_paraview
 from wrom_hpc.report import FieldPicture
+from wrom_hpc.runtime.collective import bounding_box
 
 _PIXELS = 240
 
@@ -57,8 +58,7 @@ def _picture(drawing: Drawing, mean: Any, std: Any) -> FieldPicture | None:
     is_vector = drawing.space.block_size > 1
     values = [drawing.values(field) for field in (mean, std)]
     values = [np.linalg.norm(v, axis=1) if is_vector else v[:, 0] for v in values]
-    lower = np.min(comm.allgather(drawing.points.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(comm.allgather(drawing.points.max(axis=0, initial=-np.inf)), axis=0)
+    lower, upper = bounding_box(comm, drawing.points)
     sides = upper - lower
     pixels = np.maximum(np.rint(_PIXELS * sides / sides.max()).astype(int), 2)
     caption = "magnitudes" if is_vector else ""

@@ -95,21 +95,19 @@ class Validator:
         self.total = samples
         # Columns: outputs, errors, energy errors, floor.
         self._splits = np.cumsum([len(model.output_names), len(basis), len(basis)])
-        self._rows = np.zeros((0, self._splits[-1] + 1))
-
-    @property
-    def solves(self) -> int:
-        return len(self._rows)
+        self._rows = np.zeros((samples, self._splits[-1] + 1))
+        self.solves = 0
 
     def state(self) -> State:
         values = {"solves": self.solves, "seed": self._seed}
-        return State(values, {"rows": self._rows, "modes": self._signature})
+        return State(values, {"rows": self._rows[: self.solves], "modes": self._signature})
 
     def restore(self, state: State) -> bool:
-        rows, modes = state.arrays["rows"], state.arrays["modes"]
+        rows, modes = state.arrays["rows"][: self.total], state.arrays["modes"]
         fits = state.values["seed"] == self._seed and len(modes) == len(self._signature)
         if fits := fits and same_modes(self._signature, modes):
-            self._rows = rows
+            self.solves = len(rows)
+            self._rows[: self.solves] = rows
         return fits
 
     def _measure(self, index: int, solution: np.ndarray) -> np.ndarray:
@@ -122,17 +120,17 @@ class Validator:
 
     def steps(self) -> Iterator[int]:
         team = self._truth.team
-        while (start := len(self._rows)) < self.total:
+        while (start := self.solves) < self.total:
             count = min(_BATCH * team.groups, self.total - start)
             mine = team.mine(count)
-            rows = np.zeros((count, self._rows.shape[1]))
+            rows = self._rows[start : start + count]
             guesses = self._approximate(self._points[start : start + count][mine])
             for i, guess in zip(mine, guesses, strict=True):
                 rows[i] = self._measure(start + i, guess)
             team.exchange(rows)
-            self._rows = np.vstack([self._rows, rows])
-            yield len(self._rows)
+            self.solves += count
+            yield self.solves
 
     def result(self) -> Validation:
-        outputs, errors, energies, floors = np.split(self._rows[: self.total], self._splits, axis=1)
+        outputs, errors, energies, floors = np.split(self._rows, self._splits, axis=1)
         return Validation(self._points, outputs, errors, energies, floors[:, 0])

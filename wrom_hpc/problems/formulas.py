@@ -19,7 +19,7 @@ from wrom_hpc.problems.gmsh_cells import show_point
 from wrom_hpc.problems.intervals import Interval, enclose, find_violation
 from wrom_hpc.problems.separation import Separated, separate
 from wrom_hpc.problems.sites import Field, Sites
-from wrom_hpc.runtime.collective import collectively
+from wrom_hpc.runtime.collective import bounding_box, collectively
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.study.diffusion import Interpolation
 from wrom_hpc.text import show
@@ -216,15 +216,10 @@ class Formulas:
             terms = (firedrake.Constant(t.evaluate(point)) * a for t, a in affine.items())
             return sum(terms, firedrake.Constant(0.0))
 
-        box = self._bounding_box(nodes.points[piece.rows])
+        sides = map(Interval, *bounding_box(self.comm, nodes.points[piece.rows]))
+        box = dict(zip(COORDINATES, sides, strict=False))
         nonnegative = not any(
             find_violation(factor, box, 1, lambda value: value.low >= 0)
             for factor in separated.terms.values()
         )
         return Expanded(affine, [], nonnegative, exact)
-
-    def _bounding_box(self, points: np.ndarray) -> dict[str, Interval]:
-        lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-        self.comm.Allreduce(MPI.IN_PLACE, lower, op=MPI.MIN)
-        self.comm.Allreduce(MPI.IN_PLACE, upper, op=MPI.MAX)
-        return dict(zip(COORDINATES, map(Interval, lower, upper), strict=False))

@@ -10,6 +10,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.problems.domain import Domain
 from wrom_hpc.problems.gmsh_cells import show_point
 from wrom_hpc.problems.sites import Sites
+from wrom_hpc.runtime.collective import bounding_box
 from wrom_hpc.study.diffusion import Output
 
 # How far outside a cell a point may lie, as a share of the cell's size.
@@ -57,8 +58,7 @@ def _point_value(point: np.ndarray, domain: Domain, space: Any, where: str) -> A
     outside, reference, cell = min(found, key=lambda each: each[0], default=(np.inf, None, None))
     outside, owner = comm.allreduce((outside, comm.rank), op=MPI.MINLOC)
     if outside > _REACH:
-        lower = np.min(comm.allgather(vertices.min(axis=0, initial=np.inf)), axis=0)
-        upper = np.max(comm.allgather(vertices.max(axis=0, initial=-np.inf)), axis=0)
+        lower, upper = bounding_box(comm, vertices)
         raise InputError(
             f"{where}: {show_point(point)} is in no cell of {domain.label}, which spans "
             f"{show_point(lower)} to {show_point(upper)}; move the point inside"

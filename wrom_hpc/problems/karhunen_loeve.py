@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from wrom_hpc.errors import InputError, WromError
 from wrom_hpc.problems.covariance import covariance_grid
-from wrom_hpc.runtime.collective import total
+from wrom_hpc.runtime.collective import bounding_box, total
 from wrom_hpc.study.diffusion import MAX_FIELD_TERMS, RandomField
 
 _TOLERANCE = 1e-13
@@ -43,9 +42,7 @@ class _Covariance:
 
     def __init__(self, field: RandomField, points: np.ndarray, masses: np.ndarray, comm: Any):
         self.comm = comm
-        lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-        comm.Allreduce(MPI.IN_PLACE, lower, op=MPI.MIN)
-        comm.Allreduce(MPI.IN_PLACE, upper, op=MPI.MAX)
+        lower, upper = bounding_box(comm, points)
         self.grid = covariance_grid(field, lower, upper, comm.allreduce(len(points)))
         self.spread = self.grid.interpolation(points).multiply(np.sqrt(masses)[:, None]).tocsr()
         self.values, self.vectors = np.zeros(0), np.zeros((0, len(points)))

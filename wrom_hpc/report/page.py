@@ -3,6 +3,7 @@
 import base64
 import math
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ def write_report(
         with atomic(directory / f"{name}.png") as partial:
             partial.write_bytes(image)
 
-    page = _render(
+    page = _template().render(
         model=model,
         summary=summary,
         facts=words.model_facts(model),
@@ -72,7 +73,8 @@ def write_report(
     write_text(directory / "report.html", page)
 
 
-def _render(**context: object) -> str:
+@cache
+def _template() -> Any:
     import jinja2
 
     environment = jinja2.Environment(
@@ -82,7 +84,7 @@ def _render(**context: object) -> str:
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     environment.filters["width"] = lambda share: f"width:{min(max(share or 0, 0), 1):.1%}"
     source = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
-    return environment.from_string(source).render(context)
+    return environment.from_string(source)
 
 
 def _decay_bars(values: list[float]) -> list[tuple[float, float]]:

@@ -55,6 +55,14 @@ def total(comm: Any, local: Any) -> np.ndarray:
     return result
 
 
+def bounding_box(comm: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corner around all ranks' points, each (n, dimension). Collective."""
+    lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    comm.Allreduce(MPI.IN_PLACE, lower, op=MPI.MIN)
+    comm.Allreduce(MPI.IN_PLACE, upper, op=MPI.MAX)
+    return lower, upper
+
+
 @contextmanager
 def abort_if_alone(comm: Any) -> Iterator[None]:
     """Let an exception pass if all ranks raise one; otherwise report it and end the job.

@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from petsc4py import PETSc
 
 _LOG_INTERVAL_SECONDS = 15.0
+
+
+def _on_terminal() -> bool:
+    """Whether standard error is a terminal, or a pipe to an mpiexec whose own is one."""
+    if sys.stderr.isatty():
+        return True
+    try:
+        parent = Path(f"/proc/{os.getppid()}")
+        return (
+            (parent / "comm").read_text().strip() in ("mpiexec", "mpirun", "orterun", "prterun")
+            and Path("/proc/self/fd/2").is_fifo()
+            and os.readlink(parent / "fd" / "2").startswith(("/dev/pts/", "/dev/tty"))
+        )
+    except OSError:
+        return False
 
 
 class Progress:
@@ -47,13 +64,14 @@ class Progress:
     @contextmanager
     def counter(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
         """Yield a function that takes how many of `total` are done."""
-        if self.speaking and sys.stderr.isatty():
+        if self.speaking and _on_terminal():
             from rich.console import Console
             from rich.progress import MofNCompleteColumn
             from rich.progress import Progress as Bar
 
             columns = (*Bar.get_default_columns(), MofNCompleteColumn())
-            with Bar(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+            console = Console(stderr=True, force_terminal=True)
+            with Bar(*columns, console=console, redirect_stdout=False) as bar:
                 task = bar.add_task(label, total=total)
                 yield lambda done: bar.update(task, completed=done)
             return
