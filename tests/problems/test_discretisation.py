@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.offline.helpers import study_of, thermal_truth, truth_of, world
+from tests.offline.helpers import study_of, thermal_truth, world
 from tests.support import parallel
 from wrom_hpc import AffineProblem, InputError
 
@@ -33,14 +33,11 @@ def test_box_mesh_is_firedrakes_with_blocks_tagged_x_first():
 
 
 @parallel(3)
-def test_more_ranks_than_squares():
-    study = study_of((1, 1), 2, degree=2)
-    one_square = study.problem.model_copy(update={"cells": 1})
-    truth = truth_of(study.model_copy(update={"problem": one_square}))
-    solution, point = np.zeros(truth.size), np.array([2.0])
-    truth.solve(truth.system(point), solution, 1e-12, "a test point", point)
-    # The only free dof has load 1/3 and stiffness 16/3.
-    assert world().allreduce(solution.sum()) == pytest.approx(1 / 32)
+def test_more_ranks_than_squares_are_refused():
+    from wrom_hpc.problems.box_mesh import box_mesh
+
+    with pytest.raises(InputError, match="too few to give each of 3 ranks"):
+        box_mesh(1, (1, 1), world())
 
 
 @parallel(1, 2, 3)

@@ -46,7 +46,7 @@ def _grids(stem: Path) -> None:
 
 
 def _comparison(stem: Path, panels: Sequence[Panel], curves: Curves) -> None:
-    figure = Figure(figsize=(10, 7), layout="constrained")
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
     grid = figure.subplots(len(_MEASURES), len(panels), sharex=True, sharey="row")
     rows = []
     for column, side, (case, methods) in zip(grid.T, ("left", "right"), panels, strict=True):
@@ -60,7 +60,7 @@ def _comparison(stem: Path, panels: Sequence[Panel], curves: Curves) -> None:
             about = [side, str(case), method.name, curve.training_size]
             rows += [[*about, n + 1, *values] for n, values in enumerate(errors.T.tolist())]
         column[0].set_title(str(case))
-        column[0].legend(fontsize="small", loc="lower left", framealpha=0.6)
+        column[-1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False)
         column[-1].set(xlabel="basis size N", xticks=[1, *range(5, SIZE + 1, 5)])
     for row, label in zip(grid, _MEASURES.values(), strict=True):
         row[0].set_ylabel(label)

@@ -114,6 +114,11 @@ def box_mesh(cells: int, blocks: tuple[int, ...], comm: Any) -> Any:
             "use a PETSc configured --with-64-bit-indices"
         )
     box = _own_box(cells, dimension, comm.rank, comm.size)
+    if not all(comm.allgather(all(box))):  # Firedrake cannot work with a rank that has no cells
+        raise InputError(
+            f"problem.cells: {cells} are too few to give each of {comm.size} ranks a part; "
+            "use fewer ranks, more groups, or a finer mesh"
+        )
     index = np.stack(np.meshgrid(*box[::-1], indexing="ij")[::-1], axis=-1)
     index = index.reshape(-1, dimension).astype(np.int64)
     tags = index // (cells // np.array(blocks)) @ np.cumprod([1, *blocks[:-1]]) + 1
