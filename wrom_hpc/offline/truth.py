@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from wrom_hpc.errors import InputError
 from wrom_hpc.offline.coercivity import coercivity_bounds
 from wrom_hpc.offline.solver import EnergySolver, FixedSolver, SolveFailed, attach_near_nullspace
+from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.problems.assembly import Discretisation
 from wrom_hpc.problems.numbering import probes
 from wrom_hpc.problems.vectors import multiply
@@ -172,10 +173,7 @@ class Truth:
             if not error <= max(tolerance, _ATTAINABLE):
                 raise SolveFailed(f"a relative error that stays at {error:.1e}")
         except SolveFailed as failure:
-            values = ", ".join(
-                f"{name} = {value:.6g}"
-                for name, value in zip(self.parameters.names, point, strict=True)
-            )
+            values = describe_point(self.parameters.names, point)
             raise SolveFailed(
                 f"the solve at {label} ({values}) failed with {failure}; "
                 "see solver.tolerance and solver.petsc"
