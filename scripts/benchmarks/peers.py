@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-INSTALLER = Path(__file__).resolve().parents[2] / "wrom_hpc" / "cli" / "install_stack.sh"
+INSTALLER = Path(__file__).resolve().parents[2] / "wrom_hpc" / "cluster" / "install_stack.sh"
 PYMOR = ("pymor==2026.1.1", "scikit-fem", "pyamg")
 RBNICS = ("rbnics==0.2.0", "numpy<1.25", "scipy<1.14")
 DOLFIN = ("python3-dolfin", "python3-slepc4py-real", "python3-venv")

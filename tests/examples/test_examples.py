@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import wrom_hpc
-from tests.problems.meshes import (
+from tests.geometries import (
     PLATE,
     PLATE_GROUPS,
     build,
@@ -109,7 +109,7 @@ def test_terms_that_change_sign_and_interpolated_ones_with_pod_and_greedy():
 def test_two_groups_of_two_ranks_on_a_gmsh_file_and_a_checkpoint():
     import firedrake as fd
 
-    from wrom_hpc.problems.mesh_files import load_domain
+    from wrom_hpc.meshes.files import load_domain
 
     path = shared_mesh(PLATE + PLATE_GROUPS, "-clscale", "0.25")
     saved = fd.COMM_WORLD.bcast(scratch()) / "plate.h5"

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import wrom_hpc
-from tests.offline.helpers import BETA, shared_folder, world
 from tests.support import parallel
+from tests.truths import BETA, shared_folder, world
 from wrom_hpc import InputError, Interrupted, WromError, WromWarning
 
 POINT = np.array([1.3, 2.6, 2.0, 1.7])
@@ -54,7 +54,7 @@ def block(comm, source=1.0, cells=8, stretch=1.0):
 
 def interrupted(study, folder, after, **options):
     """Run, with a signal to the last rank alone once `after` checkpoints are there."""
-    from wrom_hpc.offline.store import Store
+    from wrom_hpc.folder.checkpoints import Store
 
     save, count = Store.save, 0
 
@@ -303,10 +303,10 @@ def test_mean_and_deviation_fields_match_full_solves_on_a_gauss_rule():
 def test_two_thousand_modes_are_stored_and_read_on_another_partition():
     from mpi4py import MPI
 
-    from wrom_hpc.offline.store import Store
-    from wrom_hpc.offline.work import State
-    from wrom_hpc.problems.numbering import dof_keys, probes
+    from wrom_hpc.algebra.dof_keys import dof_keys, probes
+    from wrom_hpc.folder.checkpoints import Store
     from wrom_hpc.runtime.team import Team
+    from wrom_hpc.runtime.work import State
 
     with shared_folder() as folder:
         keys = dof_keys(block(world()).space)

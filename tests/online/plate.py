@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import scipy.linalg
 
-from wrom_hpc.expressions import Expression
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
 from wrom_hpc.online.coercivity import Coercivity
 from wrom_hpc.online.data import ModelData, Validation
 from wrom_hpc.online.model import ReducedModel
+from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 
 BETA = {"distribution": "beta", "alpha": 10, "beta": 10, "bounds": [1, 3]}

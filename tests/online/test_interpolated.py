@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import Expression
 from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.reading.expressions import Expression
 
 
 def example():

@@ -6,9 +6,9 @@ import pytest
 
 from tests.online.plate import LIFTED, PLAIN, Plate
 from wrom_hpc.errors import InputError, WromError, WromWarning
-from wrom_hpc.expressions import Expression
 from wrom_hpc.online.coefficients import Coefficients
 from wrom_hpc.online.model import data_of
+from wrom_hpc.reading.expressions import Expression
 
 POINTS = np.random.default_rng(0).uniform(1, 3, (300, 4))
 MODEL = PLAIN.model(6)

@@ -9,12 +9,12 @@ from scipy.special import roots_jacobi
 
 from tests.online.plate import LIFTED, PLAIN
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import Expression
 from wrom_hpc.online import draws
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.online.statistics import reduced_moments
+from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 
 ISHIGAMI = "sin(p0) + 7 * sin(p1)**2 + 0.1 * p2**4 * sin(p0)"

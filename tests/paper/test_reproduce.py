@@ -4,8 +4,8 @@ import csv
 
 import numpy as np
 
-from tests.offline.helpers import world
 from tests.support import parallel, wrom
+from tests.truths import world
 from wrom_hpc.paper import experiments as paper
 from wrom_hpc.paper.conclusions import conclusions
 

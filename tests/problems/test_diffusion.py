@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.problems.meshes import (
+from tests.geometries import (
     CUBE,
     CUBE_GROUPS,
     PLATE,
@@ -49,8 +49,8 @@ def fingerprint(problem):
     """Products of each assembled term with vectors that do not depend on the partition."""
     import firedrake as fd
 
+    from wrom_hpc.algebra.dof_keys import dof_keys, probes
     from wrom_hpc.online.interpolated import Interpolated
-    from wrom_hpc.problems.numbering import dof_keys, probes
 
     probe, image = fd.Function(problem.space), fd.Function(problem.space)
     probe.dat.data[:] = probes(dof_keys(problem.space), 1)[0]
@@ -178,7 +178,7 @@ def test_a_checkpoint_and_a_gmsh_file_give_what_plain_firedrake_gives():
 def test_the_partition_is_the_same_every_time():
     import firedrake as fd
 
-    from wrom_hpc.problems.mesh_files import load_domain
+    from wrom_hpc.meshes.files import load_domain
 
     path = shared_mesh(CUBE + CUBE_GROUPS, "-bin")
     alone = load_domain(path, fd.COMM_SELF, "").mesh if world().rank == 0 else None

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.offline.helpers import study_of, thermal_truth, world
 from tests.support import parallel
+from tests.truths import study_of, thermal_truth, world
 from wrom_hpc import AffineProblem, InputError
 
 
@@ -12,8 +12,8 @@ from wrom_hpc import AffineProblem, InputError
 def test_box_mesh_is_firedrakes_with_blocks_tagged_x_first():
     import firedrake as fd
 
-    from wrom_hpc.problems.box_mesh import box_mesh
-    from wrom_hpc.problems.numbering import dof_keys
+    from wrom_hpc.algebra.dof_keys import dof_keys
+    from wrom_hpc.meshes.box import box_mesh
 
     for blocks, theirs in ((4, 2), fd.UnitSquareMesh(4, 4)), ((2, 1, 4), fd.UnitCubeMesh(4, 4, 4)):
         mesh = box_mesh(4, blocks, world())
@@ -34,7 +34,7 @@ def test_box_mesh_is_firedrakes_with_blocks_tagged_x_first():
 
 @parallel(3)
 def test_more_ranks_than_squares_are_refused():
-    from wrom_hpc.problems.box_mesh import box_mesh
+    from wrom_hpc.meshes.box import box_mesh
 
     with pytest.raises(InputError, match="too few to give each of 3 ranks"):
         box_mesh(1, (1, 1), world())
@@ -45,8 +45,8 @@ def test_keys_name_the_same_dofs_on_any_partition():
     import firedrake as fd
     from mpi4py import MPI
 
-    from wrom_hpc.problems.numbering import dof_keys
-    from wrom_hpc.runtime.redistribute import redistribute
+    from wrom_hpc.algebra.dof_keys import dof_keys
+    from wrom_hpc.algebra.redistribute import redistribute
 
     def sampled(comm, quadrilateral):
         mesh = fd.UnitSquareMesh(5, 3, quadrilateral=quadrilateral, comm=comm)
@@ -67,7 +67,7 @@ def test_keys_name_the_same_dofs_on_any_partition():
 def test_terms_equal_firedrakes_assembly():
     import firedrake as fd
 
-    from wrom_hpc.problems.vectors import multiply
+    from wrom_hpc.algebra.vectors import multiply
 
     truth = thermal_truth(2, 12)
     problem, terms = truth.discretisation.problem, truth.terms
@@ -86,11 +86,11 @@ def test_terms_equal_firedrakes_assembly():
 def test_manufactured_solution_converges_at_the_right_rates():
     import firedrake as fd
 
-    from wrom_hpc.offline.basis import as_function
-    from wrom_hpc.offline.truth import Truth
+    from wrom_hpc.folder.basis_file import as_function
     from wrom_hpc.problems.assembly import assemble
     from wrom_hpc.problems.build import build_problem
     from wrom_hpc.runtime.team import Team
+    from wrom_hpc.solvers.truth import Truth
 
     point = np.array([1.2, 2.7])
 
@@ -117,8 +117,8 @@ def test_manufactured_solution_converges_at_the_right_rates():
 def test_forms_that_cannot_work_are_named():
     import firedrake as fd
 
-    from wrom_hpc.offline.truth import Truth
     from wrom_hpc.problems.assembly import assemble
+    from wrom_hpc.solvers.truth import Truth
 
     base = thermal_truth(2, 12)
     block, names = base.discretisation.problem, base.parameters.names

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import wrom_hpc
-from tests.problems.meshes import scratch
+from tests.geometries import scratch
 from tests.support import parallel
 from wrom_hpc.errors import InputError
 from wrom_hpc.study import load_study

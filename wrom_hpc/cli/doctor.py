@@ -22,7 +22,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if not 0 < arguments.timeout < 1e6:
         raise InputError(f"--timeout: {arguments.timeout} is not a sensible number of seconds")
     failed = False
-    for finding in examine([sys.executable, "-m", "wrom_hpc.cli.doctor_probe"], arguments.timeout):
+    for finding in examine([sys.executable, "-m", "wrom_hpc.cluster.probe"], arguments.timeout):
         print(f"{finding.verdict:6}{finding.topic:16}{finding.facts}", flush=True)
         if finding.mend:
             print(f"{'':22}-> {finding.mend}", flush=True)

@@ -21,7 +21,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     from wrom_hpc.online.galerkin import NO_BOUND
     from wrom_hpc.online.model import load
-    from wrom_hpc.tables import read_columns, write_csv
+    from wrom_hpc.reading.tables import read_columns, write_csv
 
     model = load(arguments.model)
     points = read_columns(arguments.points, model.parameter_names)

@@ -32,8 +32,8 @@ def execute(arguments: argparse.Namespace) -> None:
     output: Path = arguments.output
     with on_all_ranks() as world:
         start(arguments.petsc_arguments)
-        from wrom_hpc.offline.basis import Basis
-        from wrom_hpc.offline.paraview import Drawing, piece_names, write_paraview
+        from wrom_hpc.folder.basis_file import Basis
+        from wrom_hpc.folder.paraview import Drawing, piece_names, write_paraview
         from wrom_hpc.runtime.collective import on_root
 
         def check_output() -> None:

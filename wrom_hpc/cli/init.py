@@ -7,7 +7,7 @@ from pathlib import Path
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.files import atomic, writing
-from wrom_hpc.text import listing, show, suggestion
+from wrom_hpc.reading.text import listing, show, suggestion
 
 _FOLDER = Path(__file__).parent.parent / "examples"
 _DEFAULT = "thermal-block"

@@ -42,7 +42,7 @@ def execute(arguments: argparse.Namespace) -> int:
         print("This Python already has Firedrake and SLEPc; `wrom doctor` checks them.")
         return 0
     _check_environment()
-    installer = Path(__file__).with_name("install_stack.sh")
+    installer = Path(__file__).parents[1] / "cluster" / "install_stack.sh"
     try:
         ended = subprocess.run(["bash", str(installer), sys.executable], check=False)
     except FileNotFoundError as error:

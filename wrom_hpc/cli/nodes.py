@@ -13,8 +13,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from wrom_hpc.reading.tables import write_csv
     from wrom_hpc.study import load_study
-    from wrom_hpc.tables import write_csv
 
     study = load_study(arguments.study, arguments.overrides)
     space = study.parameter_space()

@@ -1,1 +1,1 @@
-"""SLURM job files and the check of an installation. Nothing here imports MPI or PETSc."""
+"""SLURM job files, the stack's installer, and the check of an installation."""

@@ -1,1 +1,1 @@
-"""The offline phase: truth solves, bases, projection, validation and checkpoints."""
+"""A run from end to end."""

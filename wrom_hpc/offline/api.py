@@ -14,7 +14,7 @@ from wrom_hpc.runtime.signals import StopRequest
 from wrom_hpc.runtime.startup import check_groups, on_all_ranks, petsc_flags, start
 
 if TYPE_CHECKING:
-    from wrom_hpc.offline.basis import Basis
+    from wrom_hpc.folder.basis_file import Basis
     from wrom_hpc.online.model import ReducedModel
     from wrom_hpc.problems.affine import AffineProblem
 
@@ -58,7 +58,7 @@ def run_with_options(
     """`run`, with the command line's `--set` overrides and PETSc options."""
     started = time.perf_counter()
     with StopRequest() as stop, on_all_ranks(comm) as world:
-        from wrom_hpc.offline.directory import RunDirectory
+        from wrom_hpc.folder.directory import RunDirectory
         from wrom_hpc.online.model import ReducedModel
         from wrom_hpc.online.storage import read_model
         from wrom_hpc.runtime.collective import collectively, on_root
@@ -104,6 +104,6 @@ def load_basis(directory: str | os.PathLike[str], *, comm: Any = None) -> Basis:
     """The modes and the mesh that a run left in `directory`, on any ranks. Collective."""
     with on_all_ranks(comm) as world:
         start()
-        from wrom_hpc.offline.basis import Basis
+        from wrom_hpc.folder.basis_file import Basis
 
         return Basis(Path(directory), world)

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.offline.checkpoints import Supervisor
-from wrom_hpc.offline.greedy import Greedy
-from wrom_hpc.offline.pod import weighted_pod
-from wrom_hpc.offline.projection import project
-from wrom_hpc.offline.residual import Certification, ResidualTable
-from wrom_hpc.offline.snapshots import Snapshots
-from wrom_hpc.offline.truth import Truth
-from wrom_hpc.offline.validation import Validator
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.reduction.greedy import Greedy
+from wrom_hpc.reduction.pod import weighted_pod
+from wrom_hpc.reduction.projection import project
+from wrom_hpc.reduction.residual import Certification, ResidualTable
+from wrom_hpc.reduction.snapshots import Snapshots
+from wrom_hpc.reduction.validation import Validator
 from wrom_hpc.runtime.progress import Progress
+from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.sampling import TrainingSet
+from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study
 
 _STOPS = {

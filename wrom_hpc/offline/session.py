@@ -10,13 +10,11 @@ from typing import Any
 from mpi4py import MPI
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.offline.checkpoints import Supervisor
-from wrom_hpc.offline.directory import RunDirectory
-from wrom_hpc.offline.fingerprint import check_layouts, fingerprint
+from wrom_hpc.folder.checkpoints import Store
+from wrom_hpc.folder.directory import RunDirectory
+from wrom_hpc.folder.fingerprint import check_layouts, fingerprint
+from wrom_hpc.folder.results import versions, write_results
 from wrom_hpc.offline.pipeline import Pipeline
-from wrom_hpc.offline.results import versions, write_results
-from wrom_hpc.offline.store import Store
-from wrom_hpc.offline.truth import Truth
 from wrom_hpc.online.statistics import check_thresholds
 from wrom_hpc.problems.affine import AffineProblem
 from wrom_hpc.problems.assembly import assemble
@@ -24,8 +22,10 @@ from wrom_hpc.problems.build import build_problem, resolve_problem
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.progress import Progress
 from wrom_hpc.runtime.signals import StopRequest
+from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace, TrainingSet
+from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study
 
 GivenProblem = AffineProblem | Callable[[Any], AffineProblem] | None

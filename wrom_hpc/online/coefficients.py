@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import Expression
 from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.reading.expressions import Expression
 
 
 def describe_point(names: tuple[str, ...], point: np.ndarray) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import Expression
+from wrom_hpc.reading.expressions import Expression
 
 
 @dataclass(frozen=True, eq=False)

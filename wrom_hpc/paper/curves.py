@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import WromWarning
-from wrom_hpc.offline.greedy import Greedy
-from wrom_hpc.offline.pod import spectrum, weighted_pod
-from wrom_hpc.offline.projection import project
-from wrom_hpc.offline.snapshots import Snapshots
-from wrom_hpc.offline.truth import Truth
-from wrom_hpc.offline.validation import ErrorMeter, draws, solve_in_full
-from wrom_hpc.offline.work import finish
 from wrom_hpc.paper.experiments import SIZE, TOLERANCE, Case, Curve, Method
 from wrom_hpc.problems.assembly import assemble
 from wrom_hpc.problems.build import build_problem
+from wrom_hpc.reduction.greedy import Greedy
+from wrom_hpc.reduction.pod import spectrum, weighted_pod
+from wrom_hpc.reduction.projection import project
+from wrom_hpc.reduction.snapshots import Snapshots
+from wrom_hpc.reduction.validation import ErrorMeter, draws, solve_in_full
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.team import Team
+from wrom_hpc.runtime.work import finish
+from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study
 
 _SEED = 1

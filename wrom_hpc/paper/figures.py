@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from wrom_hpc.files import atomic
 from wrom_hpc.paper.experiments import FIGURES, SIZE, Curves, Panel
+from wrom_hpc.reading.tables import write_csv
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 from wrom_hpc.sampling.rules import smolyak, tensor
-from wrom_hpc.tables import write_csv
 
 _MEASURES = {
     "mean_square_error": "mean square error",

@@ -1,1 +1,1 @@
-"""Firedrake forms and meshes, and their assembly into affine terms."""
+"""The kinds of problem as Firedrake forms, with their checks and their assembly."""

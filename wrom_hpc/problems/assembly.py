@@ -10,14 +10,14 @@ import firedrake
 import numpy as np
 import ufl
 
+from wrom_hpc.algebra.dof_keys import dof_keys, probes
+from wrom_hpc.algebra.terms import Terms
+from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import Expression
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
 from wrom_hpc.online.interpolated import Interpolated
 from wrom_hpc.problems.affine import AffineProblem
-from wrom_hpc.problems.numbering import dof_keys, probes
-from wrom_hpc.problems.terms import Terms
-from wrom_hpc.problems.vectors import multiply
+from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.runtime.collective import total
 
 
@@ -33,7 +33,7 @@ class Discretisation:
     outputs: np.ndarray  # (S, n)
     norm: Any  # a PETSc Mat, or the coefficients of an energy norm, or None for the mean's
     near_nullspace: np.ndarray  # (modes, n)
-    keys: np.ndarray  # (n,), see `numbering`
+    keys: np.ndarray  # (n,), see `dof_keys`
 
     def exact(self, point: np.ndarray) -> tuple[Any, Any, np.ndarray]:
         """The uninterpolated matrix without and with boundary conditions, and its source."""

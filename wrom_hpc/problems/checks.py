@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import COORDINATES, Expression
+from wrom_hpc.meshes.domain import CELL_LABEL, FACET_LABEL, known_tags
 from wrom_hpc.problems.affine import AffineProblem
-from wrom_hpc.problems.domain import CELL_LABEL, FACET_LABEL, known_tags
-from wrom_hpc.text import listing, show
+from wrom_hpc.reading.expressions import COORDINATES, Expression
+from wrom_hpc.reading.text import listing, show
 
 _FORMS = (
     "a number, with no test function",

@@ -17,20 +17,20 @@ import firedrake
 import numpy as np
 from firedrake import FunctionSpace, dx, grad, inner
 
+from wrom_hpc.coefficients.formulas import Expanded, Formulas, Piece
+from wrom_hpc.coefficients.sites import Field, Sites
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import Expression
+from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
+from wrom_hpc.meshes.files import load_domain
+from wrom_hpc.meshes.gmsh_cells import show_point
 from wrom_hpc.problems.affine import AffineProblem
 from wrom_hpc.problems.anchoring import floating_nodes
 from wrom_hpc.problems.checks import check_output_names
-from wrom_hpc.problems.domain import QUADRATURE_DEGREE, Boundary, Domain
-from wrom_hpc.problems.formulas import Expanded, Formulas, Piece
 from wrom_hpc.problems.functionals import functional
-from wrom_hpc.problems.gmsh_cells import show_point
-from wrom_hpc.problems.mesh_files import load_domain
-from wrom_hpc.problems.sites import Field, Sites
+from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import collectively
 from wrom_hpc.study.diffusion import Diffusion, Output
-from wrom_hpc.text import show
 
 if TYPE_CHECKING:
     from wrom_hpc.sampling import Distribution, ParameterSpace
@@ -166,7 +166,7 @@ def _fields(
     fields: dict[str, Field] = {}
     coefficients: dict[str, Distribution] = {}
     if table.fields:
-        from wrom_hpc.problems.karhunen_loeve import karhunen_loeve
+        from wrom_hpc.coefficients.karhunen_loeve import karhunen_loeve
 
         mesh = domain.mesh
         masses = firedrake.assemble(firedrake.TestFunction(FunctionSpace(mesh, "CG", 1)) * dx)

@@ -6,10 +6,10 @@ import firedrake
 import numpy as np
 from mpi4py import MPI
 
+from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
-from wrom_hpc.problems.domain import Domain
-from wrom_hpc.problems.gmsh_cells import show_point
-from wrom_hpc.problems.sites import Sites
+from wrom_hpc.meshes.domain import Domain
+from wrom_hpc.meshes.gmsh_cells import show_point
 from wrom_hpc.runtime.collective import bounding_box
 from wrom_hpc.study.diffusion import Output
 

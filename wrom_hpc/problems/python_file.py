@@ -13,8 +13,8 @@ from typing import Any
 
 from wrom_hpc.errors import InputError, WromError
 from wrom_hpc.problems.affine import AffineProblem
+from wrom_hpc.reading.text import listing, show, suggestion
 from wrom_hpc.runtime.collective import on_root
-from wrom_hpc.text import listing, show, suggestion
 
 # Not "__main__", so that the file can also be a script that calls wrom_hpc.run.
 _MODULE_NAME = "wrom_hpc_problem"

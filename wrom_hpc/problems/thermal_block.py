@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from firedrake import DirichletBC, FunctionSpace, TestFunction, TrialFunction, dx, grad, inner
 
+from wrom_hpc.meshes.box import box_mesh
 from wrom_hpc.problems.affine import AffineProblem
-from wrom_hpc.problems.box_mesh import box_mesh
 
 if TYPE_CHECKING:
     from wrom_hpc.study import ThermalBlock

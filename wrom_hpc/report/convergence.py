@@ -8,8 +8,8 @@ import numpy as np
 
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.reading.tables import write_csv
 from wrom_hpc.report.words import aligned, number
-from wrom_hpc.tables import write_csv
 
 _MOST_ROWS = 30
 

@@ -1,1 +1,1 @@
-"""MPI and PETSc start-up, collective errors, signals and progress."""
+"""MPI and PETSc start-up, collective errors, signals, groups, progress and resumable work."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.reading.text import listing, show, suggestion
 from wrom_hpc.sampling.distributions import (
     Beta,
     Distribution,
@@ -17,7 +18,6 @@ from wrom_hpc.sampling.distributions import (
     Normal,
     Uniform,
 )
-from wrom_hpc.text import listing, show, suggestion
 
 FAMILIES: Mapping[str, Any] = {
     family.name: family for family in (Uniform, LogUniform, Beta, Normal, Lognormal, Gamma)

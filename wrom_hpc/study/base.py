@@ -14,7 +14,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from wrom_hpc.text import show, suggestion
+from wrom_hpc.reading.text import show, suggestion
 
 
 class Table(BaseModel):

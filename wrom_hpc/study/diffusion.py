@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from wrom_hpc.expressions import COORDINATES, Expression, name_problem
+from wrom_hpc.reading.expressions import COORDINATES, Expression, name_problem
+from wrom_hpc.reading.text import show
 from wrom_hpc.sampling import Distribution, distribution_from_data
 from wrom_hpc.study.base import Array, StudyPath, Table
-from wrom_hpc.text import show
 
 MAX_FIELD_TERMS = 500
 # Where the normal coefficients of a random field are cut off, in standard deviations.

@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import ValidationError
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.reading.text import read_text, show
 from wrom_hpc.study.messages import describe
 from wrom_hpc.study.overrides import apply_overrides, parse_override
 from wrom_hpc.study.parameters import DEFAULT, check_conductivities, check_names
 from wrom_hpc.study.schema import Study
 from wrom_hpc.study.settings import ThermalBlock
-from wrom_hpc.text import read_text, show
 
 MAX_BYTES = 4 * 2**20
 MAX_NESTING = 20

@@ -6,9 +6,9 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from wrom_hpc.reading.text import listing, show, suggestion
 from wrom_hpc.study.base import KeyProblem
 from wrom_hpc.study.schema import Study
-from wrom_hpc.text import listing, show, suggestion
 
 _EXPECTED = {
     "int_type": "a whole number, without quotes or a decimal point",

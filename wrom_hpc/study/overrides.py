@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.reading.text import show
 from wrom_hpc.sampling.families import FAMILIES
 from wrom_hpc.study.training import RULE_KEYS, SIZE_KEYS
-from wrom_hpc.text import show
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Annotated
 from pydantic import PlainSerializer, PlainValidator
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.expressions import name_problem
+from wrom_hpc.reading.expressions import name_problem
+from wrom_hpc.reading.text import listing, show, suggestion
 from wrom_hpc.sampling import Distribution, ParameterSpace, distribution_from_data
 from wrom_hpc.sampling.families import DistributionError
 from wrom_hpc.study.base import KeyProblem
 from wrom_hpc.study.settings import MAX_PARAMETERS
-from wrom_hpc.text import listing, show, suggestion
 
 DEFAULT = "default"
 # Columns that stand beside the parameters in CSV files, where letter case is ignored.

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, field_validator, model_validator
 
+from wrom_hpc.reading.text import show
 from wrom_hpc.study.base import Array, KeyProblem, StudyPath, Table
-from wrom_hpc.text import show
 
 MAX_PARAMETERS = 10_000
 DEFAULT_SIZE = 20

@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.reading.tables import read_named_columns
+from wrom_hpc.reading.text import listing, show
 from wrom_hpc.sampling import ParameterSpace, TrainingSet, rules
 from wrom_hpc.sampling.weighting import CANCELLATION, equal_weights
 from wrom_hpc.study.base import KeyProblem, StudyPath, Table
 from wrom_hpc.study.settings import Seed
-from wrom_hpc.tables import read_named_columns
-from wrom_hpc.text import listing, show
 
 DEFAULT_RULE = "monte-carlo"
 DEFAULT_SAMPLES = 500

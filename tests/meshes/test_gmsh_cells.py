@@ -1,0 +1,96 @@
+"""Reading Gmsh's files, against Gmsh itself and the geometry."""
+
+import numpy as np
+import pytest
+
+from tests.geometries import CUBE, CUBE_GROUPS, HEXAHEDRA, PLATE, PLATE_GROUPS, gmsh_file
+from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.meshes.gmsh_cells import read_cells
+from wrom_hpc.meshes.partition import bisect_cells
+
+FORMATS = [
+    ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
+]
+
+
+def measure(points, corners):
+    edges = points[corners[:, 1:]] - points[corners[:, :1]]
+    volumes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+    return volumes.sum() / [1, 2, 6][edges.shape[1] - 1]
+
+
+@pytest.mark.parametrize("options", [*FORMATS, ("-save_parametric",)])
+def test_every_format_gives_the_groups_even_where_they_overlap(options):
+    cells = read_cells(gmsh_file(PLATE + PLATE_GROUPS, *options))
+    assert measure(cells.points, cells.corners) == pytest.approx(1)
+    areas = {tag: measure(cells.points, cells.corners[c]) for tag, c in cells.cell_groups.items()}
+    assert areas == pytest.approx({1: 0.5, 2: 0.5, 3: 1})
+    lengths = {tag: measure(cells.points, each) for tag, each in cells.facet_groups.items()}
+    assert lengths == pytest.approx({11: 1, 12: 1, 13: 1, 14: 1, 15: 2})
+    assert cells.names[2, 2] == "air gap"
+
+
+@pytest.mark.parametrize("options", FORMATS)
+def test_every_format_in_three_dimensions(options):
+    cells = read_cells(gmsh_file(CUBE + CUBE_GROUPS, *options))
+    assert measure(cells.points, cells.corners) == pytest.approx(1)
+    assert measure(cells.points, cells.facet_groups[12]) == pytest.approx(1)
+    assert cells.points[cells.facet_groups[12], 0] == pytest.approx(1)
+
+
+def test_windows_line_ends_and_a_byte_order_mark(tmp_path):
+    original = gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0])
+    path = tmp_path / "part.msh"
+    path.write_bytes(b"\xef\xbb\xbf" + original.read_bytes().replace(b"\n", b"\r\n"))
+    assert read_cells(path).names == read_cells(original).names
+    assert np.array_equal(read_cells(path).points, read_cells(original).points)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "options", "words"),
+    [
+        (PLATE, ("-order", "2"), "second-order.*gmsh -order 1"),
+        (PLATE, ("-format", "msh1"), 'format "1".*-format msh41'),
+        (PLATE, ("-format", "msh40"), 'format "4".*-format msh41'),
+        (PLATE, ("-part", "2"), "partitioned"),
+        (PLATE + "Recombine Surface{1};", (), "quadrilaterals.*without Recombine"),
+        (PLATE + "Physical Curve(1) = {1};", (), "only lines.*Physical Surface"),
+        (PLATE + "Physical Surface(1) = {1}; Physical Curve(2) = {3};", (), "group 2.*not all"),
+        (CUBE + CUBE_GROUPS + HEXAHEDRA, (), "hexahedra.*without Recombine"),
+        (CUBE, (), "surface in 3-D.*Physical Volume"),
+    ],
+)
+def test_refusals_give_the_cause_and_the_mend(geometry, options, words):
+    with pytest.raises(InputError, match=words):
+        read_cells(gmsh_file(geometry, *options))
+
+
+def test_a_surface_that_gmsh_left_out_is_named():
+    with pytest.warns(WromWarning, match="Surface 2 has no cells"):
+        read_cells(gmsh_file(PLATE + "Physical Surface(1) = {1};"))
+
+
+@pytest.mark.parametrize("options", FORMATS)
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(options, tmp_path):
+    content = gmsh_file(PLATE + PLATE_GROUPS, *options).read_bytes()
+    path, random = tmp_path / "part.msh", np.random.default_rng(0)
+    for cut in [0, 5, 20, *random.integers(len(content) - 2, size=40)]:
+        path.write_bytes(content[:cut])
+        with pytest.raises(InputError, match=r"truncated|empty|neither"):
+            read_cells(path)
+    refused = 0
+    for start in random.integers(len(content), size=60):
+        path.write_bytes(content[:start] + content[start + 30 :])
+        try:
+            read_cells(path)
+        except InputError:
+            refused += 1
+    assert refused > 50
+
+
+@pytest.mark.parametrize("parts", [1, 2, 3, 7])
+def test_bisection_shares_out_every_cell_evenly(parts):
+    cells = read_cells(gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0]))
+    for centres in (cells.points[cells.corners].mean(axis=1), np.indices((9, 9)).reshape(2, -1).T):
+        sizes = np.bincount(bisect_cells(centres * 1.0, parts))
+        assert len(sizes) == parts and np.ptp(sizes) <= 1

@@ -1,0 +1,1 @@
+"""Distributed affine terms and vectors, and the keys that name their dofs."""

@@ -1,0 +1,139 @@
+"""The matrices A_q of an affine operator, each stored only where it is not zero."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from wrom_hpc.algebra.vectors import fetch, multiply
+from wrom_hpc.runtime.collective import total
+
+# Entries this far below their row's largest are the round-off of an exact zero.
+_NEGLIGIBLE = 1e-15
+_ROWS_PER_PASS = 2048
+
+
+def _integers(array: np.ndarray) -> np.ndarray:
+    return array.astype(PETSc.IntType, copy=False)
+
+
+def _offsets(counts: Any) -> np.ndarray:
+    return _integers(np.concatenate([[0], np.cumsum(counts)]))
+
+
+def _significant(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Positions of the values, stored row by row, that are more than round-off."""
+    positions = np.flatnonzero(values)
+    if not len(positions):
+        return positions
+    sizes = np.abs(values[positions])
+    starts = np.flatnonzero(np.diff(rows[positions], prepend=-1))
+    largest = np.repeat(np.maximum.reduceat(sizes, starts), np.diff(starts, append=len(sizes)))
+    return positions[~(sizes <= _NEGLIGIBLE * largest)]  # written so as to keep NaN
+
+
+class Terms:
+    """Sums, products and projections of the A_q, at the cost of one matrix if they are disjoint.
+
+    Vectors are NumPy arrays of this rank's dofs, one per row; `free` is false on those with
+    Dirichlet data. All methods are collective.
+    """
+
+    def __init__(self, matrices: Iterable[Any], free: np.ndarray, comm: Any) -> None:
+        """`matrices` yields each term, without boundary conditions, in one sparsity pattern."""
+        self.comm, self.free = comm, free
+        positions: list[np.ndarray] = []
+        values: list[np.ndarray] = []
+        for matrix in matrices:
+            row_starts, columns, entries = matrix.getValuesCSR()
+            if not positions:
+                rows = _integers(np.repeat(np.arange(len(free)), np.diff(row_starts)))
+            positions.append(_integers(_significant(entries, rows)))
+            values.append(entries[positions[-1]])
+        self.count = len(values)
+        self._sizes, self._block_size = matrix.getSizes()[0], matrix.getBlockSize()
+        self._stack(rows, columns, positions, values)
+        self._plan_sums(rows, columns, matrix.getOwnershipRange()[0], positions, values)
+
+    def _stack(
+        self, rows: np.ndarray, columns: np.ndarray, positions: list, values: list[np.ndarray]
+    ) -> None:
+        """Pile the non-zero rows of all terms into one tall matrix, for products A_q v."""
+        supports = [np.unique(rows[at], return_counts=True) for at in positions]
+        self._supports = [support.astype(np.intp) for support, _ in supports]
+        self._starts = _offsets([len(support) for support in self._supports])
+        csr = (
+            _offsets(np.concatenate([counts for _, counts in supports])),
+            columns[np.concatenate(positions)],
+            np.concatenate(values),
+        )
+        size = ((int(self._starts[-1]), None), self._sizes)
+        self._stacked = PETSc.Mat().createAIJ(size, csr=csr, comm=self.comm)
+
+    def _plan_sums(
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        first_row: int,
+        positions: list[np.ndarray],
+        values: list[np.ndarray],
+    ) -> None:
+        """Tabulate each term's share of every entry that couples two free dofs."""
+        kept = np.full(len(rows), self._block_size > 1)  # multigrid wants whole blocks
+        for at in positions:
+            kept[at] = True
+        kept &= self.free[rows] & (fetch(self.free.astype(float), columns, self.comm) > 0)
+        slots = _integers(np.cumsum(kept) - 1)
+        fixed = _integers(np.flatnonzero(~self.free) + first_row)
+        self._coupled = int(kept.sum())
+        inside = [kept[at] for at in positions]
+        csr = (
+            _offsets([mask.sum() for mask in inside]),
+            np.concatenate([slots[at[mask]] for at, mask in zip(positions, inside, strict=True)]),
+            np.concatenate([part[mask] for part, mask in zip(values, inside, strict=True)]),
+        )
+        size = (self.count, self._coupled + len(fixed))
+        self._shares = PETSc.Mat().createAIJ(size, csr=csr, comm=PETSc.COMM_SELF)
+        self._entries, self._theta = self._shares.createVecs()
+        self._pattern = PETSc.Mat().create(self.comm)
+        self._pattern.setSizes((self._sizes, self._sizes), bsize=self._block_size)
+        self._pattern.setType("aij")
+        self._pattern.setPreallocationCOO(
+            np.concatenate([rows[kept] + first_row, fixed]), np.concatenate([columns[kept], fixed])
+        )
+
+    def matrix(self, theta: np.ndarray, out: Any = None, diagonal: float = 1.0) -> Any:
+        """sum_q theta_q A_q on the free dofs, and `diagonal` times the identity on the others."""
+        out = self._pattern.duplicate() if out is None else out
+        self._theta.array[:] = theta
+        self._shares.multTranspose(self._theta, self._entries)
+        entries = self._entries.array
+        entries[self._coupled :] = diagonal
+        out.setValuesCOO(entries)
+        return out
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        """A_q v for all q, (Q, n), zero on the Dirichlet dofs. v itself may be non-zero there."""
+        stacked = multiply(self._stacked, vector[None])[0]
+        images = np.zeros((self.count, len(vector)))
+        for q, support in enumerate(self._supports):
+            images[q, support] = stacked[self._starts[q] : self._starts[q + 1]]
+        return images * self.free
+
+    def project(self, right: np.ndarray, *lefts: np.ndarray) -> list[np.ndarray]:
+        """For each `left` (r, n), the products left_i . A_q right_j as (Q, r, len(right))."""
+        images = multiply(self._stacked, right)
+        results = [np.zeros((self.count, len(left), len(right))) for left in lefts]
+        for q, support in enumerate(self._supports):
+            image = images[:, self._starts[q] : self._starts[q + 1]]
+            for start in range(0, len(support), _ROWS_PER_PASS):
+                rows = support[start : start + _ROWS_PER_PASS]
+                part = image[:, start : start + len(rows)]
+                contiguous = rows[-1] - rows[0] == len(rows) - 1
+                for left, result in zip(lefts, results, strict=True):
+                    columns = left[:, rows[0] : rows[-1] + 1] if contiguous else left.take(rows, 1)
+                    result[q] += columns @ part.T
+        return [total(self.comm, result) for result in results]

@@ -1,0 +1,1 @@
+"""Formulas on a mesh: affine splitting, ranges, interpolation and random fields."""

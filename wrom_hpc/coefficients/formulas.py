@@ -1,0 +1,225 @@
+"""From the formulas of a diffusion problem to affine terms, each with a UFL factor."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import firedrake
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from wrom_hpc.coefficients.empirical import at_sites, interpolate
+from wrom_hpc.coefficients.intervals import Interval, enclose, find_violation
+from wrom_hpc.coefficients.separation import Separated, separate
+from wrom_hpc.coefficients.sites import Field, Sites
+from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.meshes.gmsh_cells import show_point
+from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.reading.expressions import COORDINATES, FUNCTIONS, Expression
+from wrom_hpc.reading.text import show
+from wrom_hpc.runtime.collective import bounding_box, collectively
+from wrom_hpc.sampling import ParameterSpace
+from wrom_hpc.study.diffusion import Interpolation
+
+_UFL_NAMES = {"log": "ln", "min": "min_value", "max": "max_value"}
+_UFL_FUNCTIONS = {
+    name: abs if name == "abs" else getattr(ufl, _UFL_NAMES.get(name, name)) for name in FUNCTIONS
+}
+# Validation cannot see an error in the Dirichlet data, so their interpolation must be this good.
+_DIRICHLET_TOLERANCE = 1e-8
+# Fresh draws meet an interpolant less well than its own; this many times less is worth a warning.
+_SLACK = 5.0
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A formula, from the study key `key`, on some rows of a `Sites`."""
+
+    key: str
+    formula: Expression
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Expanded:
+    """A coefficient as a sum of terms.
+
+    Attributes:
+        affine: the UFL factor of each theta.
+        interpolated: pairs of coefficients and their factors.
+        nonnegative: whether no factor is negative anywhere.
+        exact: the coefficient without interpolation, in UFL, for parameter values by name.
+    """
+
+    affine: dict[Expression, Any]
+    interpolated: list[tuple[Interpolated, list[Any]]] = field(repr=False)
+    nonnegative: bool
+    exact: Callable[[Mapping[str, float]], Any]
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """What the formulas of one problem are evaluated with. Everything is collective."""
+
+    label: str
+    parameters: ParameterSpace
+    fields: Mapping[str, Field]
+    settings: Interpolation
+    comm: Any
+
+    def separated(self, formula: Expression) -> Separated:
+        return separate(formula, {n: (f.mean, list(f.modes)) for n, f in self.fields.items()})
+
+    def is_random_field(self, formula: Expression) -> bool:
+        return not formula.names.isdisjoint(self.fields)
+
+    def varies_in_space(self, formula: Expression) -> bool:
+        return self.is_random_field(formula) or not formula.names.isdisjoint(COORDINATES)
+
+    def _values(self, sites: Sites, piece: Piece, point: Mapping[str, float]) -> Any:
+        """The formula at its sites, for one parameter point."""
+        values = sites.variables(piece.formula.names, piece.rows)
+        for name, modes in sites.modes(piece.formula.names, piece.rows).items():
+            values[name] = values[name] + sum(point[key] * mode for key, mode in modes.items())
+        return piece.formula.evaluate({**point, **values})
+
+    def _ranges(self, sites: Sites, piece: Piece) -> dict[str, Any]:
+        """At each site, the interval of every name over all parameters."""
+        space = self.parameters
+        ranges = dict(zip(space.names, map(Interval, space.lower, space.upper), strict=True))
+        values = sites.variables(piece.formula.names, piece.rows)
+        for name, modes in sites.modes(piece.formula.names, piece.rows).items():
+            values[name] = values[name] + sum(ranges[key] * mode for key, mode in modes.items())
+        return {**ranges, **values}
+
+    def positive_rows(self, sites: Sites, piece: Piece) -> np.ndarray:
+        """The rows at which the formula is positive for all parameters."""
+        ranges = self._ranges(sites, piece)
+        if not self.varies_in_space(piece.formula):
+            violation = find_violation(piece.formula, ranges, 1, lambda value: value.low > 0)
+            return piece.rows[:0] if violation else piece.rows
+        return piece.rows[enclose(piece.formula, ranges).low > 0]
+
+    def require(
+        self, sites: Sites, piece: Piece, sign: Literal["positive", "nonnegative", "any"]
+    ) -> None:
+        """Refuse a formula that, for some parameters, may not be finite or may lack that sign."""
+        mean = dict(zip(self.parameters.names, self.parameters.mean, strict=True))
+        sizes = np.nan_to_num(np.abs(self._values(sites, piece, mean)), posinf=0.0)
+        rounding = _ROUNDING * self.comm.allreduce(np.max(sizes, initial=0.0), op=MPI.MAX)
+        floor = {"positive": rounding, "nonnegative": -rounding - 1e-300, "any": -np.inf}[sign]
+        ranges, spatial = self._ranges(sites, piece), self.varies_in_space(piece.formula)
+        points = sites.points[piece.rows] if spatial else None
+        with collectively(self.comm):
+            violation = find_violation(
+                piece.formula,
+                ranges,
+                len(piece.rows) if spatial else 1,
+                lambda value: (value.low > floor) & (value.high < np.inf),
+            )
+            if violation:
+                place = "" if points is None else f" at {show_point(points[violation[0]])}"
+                raise InputError(self._refusal(piece, sign, violation[1], place))
+
+    def _refusal(self, piece: Piece, sign: str, value: Interval, place: str) -> str:
+        space, names = self.parameters, piece.formula.names
+        if sign == "any" or not (np.isfinite(value.low) and np.isfinite(value.high)):
+            trouble = f"can be infinite or undefined{place}"
+        elif sign == "positive":
+            trouble = f"can reach zero (its lower bound is {value.low:.4g}{place})"
+        else:
+            trouble = f"can be negative (its lower bound is {value.low:.4g}{place})"
+        bounds = [
+            f"{name} in [{low:.6g}, {high:.6g}]"
+            for name, low, high in zip(space.names, space.lower, space.upper, strict=True)
+            if name in names
+        ]
+        mend = "change the formula"
+        if bounds:
+            trouble += f" with {', '.join(bounds[:6])}{', ...' if len(bounds) > 6 else ''}"
+            mend = f"narrow those bounds, or {mend}"
+        if fields := sorted(names.intersection(self.fields)):
+            mend = f'lower the std of {fields[0]}, write "exp({fields[0]})", or ' + mend
+        need = "" if sign == "any" else f"it must be {sign}: "
+        return f"{self.where(piece)}: {show(piece.formula.text)} {trouble}; {need}{mend}"
+
+    def where(self, piece: Piece) -> str:
+        return f"{self.label}: problem.{piece.key}"
+
+    def at_sites(self, sites: Sites, pieces: Sequence[Piece], dirichlet: bool = False) -> Expanded:
+        """The sum of the pieces, with Functions on `sites` as factors."""
+        owned = [Piece(each.key, each.formula, sites.owned(each.rows)) for each in pieces]
+        parts = defaultdict(list)
+        interpolated = []
+        for piece in owned:
+            separated = self.separated(piece.formula)
+            values = sites.variables(piece.formula.names, piece.rows)
+            for theta, factor in separated.terms.items():
+                parts[theta].append((piece.rows, factor.evaluate(values)))
+            if separated.rest:
+                interpolated.append(self._interpolated(sites, piece, separated.rest, dirichlet))
+        affine = {theta: sites.function(summands) for theta, summands in parts.items()}
+        least = min((each.dat.data_ro.min(initial=0.0) for each in affine.values()), default=0.0)
+
+        def exact(point: Mapping[str, float]) -> Any:
+            return sites.function([(each.rows, self._values(sites, each, point)) for each in owned])
+
+        nonnegative = self.comm.allreduce(least, op=MPI.MIN) >= 0 and not interpolated
+        return Expanded(affine, [pair for pair in interpolated if pair[1]], nonnegative, exact)
+
+    def _interpolated(
+        self, sites: Sites, piece: Piece, rest: Expression, dirichlet: bool
+    ) -> tuple[Interpolated, list[Any]]:
+        settings = self.settings
+        if dirichlet:
+            settings = settings.model_copy(update={"tolerance": _DIRICHLET_TOLERANCE})
+        names, rows = rest.names, piece.rows
+        formula = at_sites(rest, sites.variables(names, rows), sites.modes(names, rows))
+        result = interpolate(formula, sites.points[rows], self.parameters, settings, self.comm)
+        count = result.coefficients.count
+        limit = settings.tolerance * (_SLACK if count < settings.max_terms else 1.0)
+        if not result.error <= (100 * limit if dirichlet else limit):
+            mend = "max_terms" if count == settings.max_terms else "samples"
+            message = (
+                f"{self.where(piece)}: {count} interpolation terms leave a relative error of "
+                f"{result.error:.1e}, above the tolerance of {settings.tolerance:.1e}; raise "
+                f"problem.interpolation.{mend}, or let the formula vary less"
+            )
+            if dirichlet:
+                raise InputError(message)
+            warnings.warn(message, WromWarning, stacklevel=2)
+        return result.coefficients, [sites.function([(rows, each)]) for each in result.functions]
+
+    def on_boundary(self, nodes: Sites, piece: Piece) -> Expanded:
+        """A formula on facets: symbolic if it can be, else by its values at the `nodes` there."""
+        separated = self.separated(piece.formula)
+        if separated.rest or self.is_random_field(piece.formula):
+            expanded = self.at_sites(nodes, [piece])
+            # Between its nodes, a quadratic can be negative.
+            nonnegative = expanded.nonnegative and nodes.space.ufl_element().degree() == 1
+            return Expanded(expanded.affine, expanded.interpolated, nonnegative, expanded.exact)
+        position = dict(
+            zip(COORDINATES, firedrake.SpatialCoordinate(nodes.space.mesh()), strict=False)
+        )
+        affine = {
+            theta: factor.evaluate(position, _UFL_FUNCTIONS)
+            if factor.names
+            else firedrake.Constant(factor.evaluate({}))
+            for theta, factor in separated.terms.items()
+        }
+
+        def exact(point: Mapping[str, float]) -> Any:
+            terms = (firedrake.Constant(t.evaluate(point)) * a for t, a in affine.items())
+            return sum(terms, firedrake.Constant(0.0))
+
+        sides = map(Interval, *bounding_box(self.comm, nodes.points[piece.rows]))
+        box = dict(zip(COORDINATES, sides, strict=False))
+        nonnegative = not any(
+            find_violation(factor, box, 1, lambda value: value.low >= 0)
+            for factor in separated.terms.values()
+        )
+        return Expanded(affine, [], nonnegative, exact)

@@ -1,0 +1,1 @@
+"""The built-in mesh, mesh files, their groups and their partition."""

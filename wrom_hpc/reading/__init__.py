@@ -1,0 +1,1 @@
+"""Users' text: encodings, numerals, tables and expressions."""

@@ -1,0 +1,1 @@
+"""The paper's algorithms: snapshots, POD, greedy, the error bound and validation."""

@@ -1,0 +1,140 @@
+"""A growing orthonormal set of distributed vectors, and the problem projected onto it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.online import dense
+from wrom_hpc.runtime.collective import total
+from wrom_hpc.solvers.truth import Truth
+
+# A Gram matrix resolves only this range of squared lengths; smaller ones wait for another pass.
+_GRAM_RANGE = 1e-9
+_PASSES = 8
+_BLOCK = 32
+
+
+class Span:
+    """Rows of `vectors`, orthonormal in the problem's inner product. All calls are collective."""
+
+    def __init__(self, truth: Truth, vectors: np.ndarray | None = None) -> None:
+        self._norm: Any = truth.norm
+        self._comm, self._agree = truth.comm, truth.team.agree
+        self._store = np.empty((0, truth.size)) if vectors is None else vectors
+        self.size = len(self._store)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self._store[: self.size]
+
+    def _products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return total(self._comm, left @ right.T)
+
+    def _eigen(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._agree(np.linalg.eigh((gram + gram.T) / 2))
+
+    def _append(self, new: np.ndarray) -> None:
+        size = self.size + len(new)
+        if size > len(self._store):
+            shape = (size + _BLOCK, self._store.shape[1])
+            try:
+                self._store.resize(shape)  # remaps the pages, so that they never exist twice
+            except ValueError:  # a caller still holds a view
+                grown = np.empty(shape)
+                grown[: self.size] = self.vectors
+                self._store = grown
+        self._store[self.size : size] = new
+        self.size = size
+
+    def _orthonormalised(self, candidates: np.ndarray) -> np.ndarray:
+        """The second Gram-Schmidt pass, for rows that the first left nearly orthonormal."""
+        images = multiply(self._norm, candidates)
+        overlap = self._products(images, self.vectors)
+        lengths, directions = self._eigen(self._products(images, candidates) - overlap @ overlap.T)
+        candidates -= overlap @ self.vectors
+        if lengths[0] > 0.25:
+            return (directions / np.sqrt(lengths)) @ directions.T @ candidates
+        real = lengths > 0.25  # the others were round-off that lay in the span
+        return (directions[:, real] / np.sqrt(lengths[real])).T @ candidates
+
+    def extend(self, rows: np.ndarray, allowances: np.ndarray) -> np.ndarray:
+        """Grow until each of `rows` (B, n) lies within its allowance of the span.
+
+        Returns their coordinates, (B, size). `rows` is overwritten. This is block Gram-Schmidt
+        with reorthogonalisation, so the work is in matrix products and reductions are few.
+        """
+        coordinates = np.zeros((len(rows), self.size))
+        scale = np.divide(1.0, allowances, out=np.zeros(len(rows)), where=allowances > 0)
+        for _ in range(_PASSES):
+            overlap = self._products(multiply(self._norm, rows), self.vectors)
+            coordinates += overlap
+            rows -= overlap @ self.vectors
+            images = multiply(self._norm, rows)
+            lengths, directions = self._eigen(self._products(images, rows) * np.outer(scale, scale))
+            kept = np.flatnonzero(lengths > max(1.0, _GRAM_RANGE * lengths[-1]))[::-1]
+            if not len(kept):
+                break
+            mixing = (directions[:, kept] / np.sqrt(lengths[kept])).T * scale
+            new = self._orthonormalised(mixing @ rows)
+            self._append(new)
+            along = self._products(images, new)
+            coordinates = np.hstack([coordinates, along])
+            if _GRAM_RANGE * lengths[-1] <= 1.0 and len(new) == len(kept):
+                break
+            rows -= along @ new
+        return coordinates
+
+
+class Galerkin:
+    """The affine terms on the leading vectors of a span, also tested against `tests` if given."""
+
+    def __init__(self, truth: Truth, tests: np.ndarray | None = None) -> None:
+        self._truth = truth
+        self._tests = np.empty((0, truth.size)) if tests is None else tests
+        count = truth.terms.count
+        self.operator = np.zeros((count, 0, 0))
+        self.load = np.zeros((len(truth.loads), 0))
+        self._tested_operator = np.zeros((count, len(self._tests), 0))
+        self._tested_load = total(truth.comm, truth.loads @ self._tests.T)
+
+    @property
+    def size(self) -> int:
+        return self.operator.shape[1]
+
+    def update(self, vectors: np.ndarray) -> None:
+        """Take in those rows of `vectors` that are new since the last call. Collective."""
+        truth = self._truth
+        while (old := self.size) < len(vectors):
+            size = min(old + _BLOCK, len(vectors))
+            new = vectors[old:size]
+            columns, tested = truth.terms.project(new, vectors[:size], self._tests)
+            columns[:, old:] = (columns[:, old:] + columns[:, old:].transpose(0, 2, 1)) / 2
+            self.operator = np.pad(self.operator, [(0, 0), (0, len(new)), (0, len(new))])
+            self.operator[:, :, old:] = columns
+            self.operator[:, old:] = columns.transpose(0, 2, 1)
+            self._tested_operator = np.concatenate([self._tested_operator, tested], axis=2)
+            self.load = np.hstack([self.load, total(truth.comm, truth.loads @ new.T)])
+
+    def solve(self, thetas: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Coordinates, (M, size), of the Galerkin solutions for these coefficients. Local."""
+        return dense.solve(self.operator, self.load, thetas, loads)
+
+    def approximate(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The Galerkin solutions at `points` as distributed vectors, (M, n). Local."""
+        coefficients = self._truth.coefficients
+        coordinates = self.solve(coefficients.operator(points), coefficients.load(points))
+        return coordinates @ vectors[: self.size]
+
+    def energies(self, loads: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """The energy norms, (M,), of Galerkin solutions. Local."""
+        return np.sqrt(np.abs(np.einsum("mn,mn->m", loads @ self.load, coordinates)))
+
+    def tested_residuals(
+        self, thetas: np.ndarray, loads: np.ndarray, coordinates: np.ndarray
+    ) -> np.ndarray:
+        """The residuals applied to each test vector, (M, tests). Local."""
+        images = np.tensordot(coordinates, self._tested_operator, axes=(1, 2))
+        return loads @ self._tested_load - np.einsum("mq,mqj->mj", thetas, images)

@@ -1,0 +1,1 @@
+"""Full solves, their preconditioners, and bounds of the operator's spectrum."""
