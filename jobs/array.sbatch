@@ -13,12 +13,13 @@
 # Task i runs the i-th *.toml of FOLDER, counted from 0 in byte order, into DIR/<its name>.
 # Shortly before the time limit the run writes a checkpoint and stops.
 # The job then ends with status 75; submit it again to carry on.
-# WROM_LAUNCHER chooses how ranks start, such as "srun --mpi=pmix" or "mpiexec".
+# The ranks start as `wrom doctor --launcher` says, or by WROM_LAUNCHER, such as "mpiexec".
 
 # A trap interrupts `wait`, so the launcher runs in the background and is told from here.
 warned='' terminated='' launcher_id=''
-trap 'warned=yes; [ -z "$launcher_id" ] || kill -USR1 "$launcher_id" 2>/dev/null' USR1
-trap 'terminated=yes' TERM # SLURM sends this one to the ranks too
+warn_ranks() { warned=yes; [ -z "$launcher_id" ] || kill -USR1 "$launcher_id" 2>/dev/null; }
+trap warn_ranks USR1
+trap 'terminated=yes; warn_ranks' TERM # SLURM may not send this one to the children of mpiexec
 
 # The job inherits the environment of sbatch. Or set one up here: module load ..., source ...
 
@@ -50,18 +51,23 @@ if ! command -v wrom >/dev/null; then
     exit 2
 fi
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-${SLURM_CPUS_PER_TASK:-1}}
-export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+# srun does not inherit --cpus-per-task. Unasked for, it would put two ranks on a core's threads.
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+# The ranks get this environment even after --export=NONE, and none outlives the first by long.
+export SLURM_EXPORT_ENV=ALL SLURM_WAIT=${SLURM_WAIT:-60}
 # Compiled kernels go where compute nodes can write, and where the next job finds them.
 export WROM_JIT_CACHE=${WROM_JIT_CACHE:-${SCRATCH:-$PWD}/wrom-jit-cache}
 
-if [ -n "${WROM_LAUNCHER:-}" ]; then
-    read -ra launcher <<<"$WROM_LAUNCHER"
-elif srun --mpi=list 2>&1 | grep -q pmix; then
-    launcher=(srun --mpi=pmix)
-else
-    launcher=(mpiexec)
+read -ra launcher <<<"${WROM_LAUNCHER:-$(wrom doctor --launcher)}"
+
+ranks=${SLURM_NTASKS:-0}
+if [ "$ranks" = 0 ]; then # some versions leave it unset; the other reads like 64(x3),32
+    IFS=, read -ra layout <<<"${SLURM_TASKS_PER_NODE:-1}"
+    for part in "${layout[@]}"; do
+        [[ $part =~ ^([0-9]+)(\(x([0-9]+)\))?$ ]]
+        ranks=$((ranks + BASH_REMATCH[1] * ${BASH_REMATCH[3]:-1}))
+    done
 fi
-ranks=${SLURM_NTASKS:-1}
 options=()
 for option in "$@"; do
     # After a requeue, --force would throw away the work done so far.
@@ -69,7 +75,7 @@ for option in "$@"; do
 done
 
 status=75
-if [ -z "$warned$terminated" ]; then
+if [ -z "$warned" ]; then
     echo "job: ${launcher[*]} starts $ranks rank(s) on $study" >&2
     "${launcher[@]}" -n "$ranks" wrom run "$study" -o "$output" "${options[@]}" &
     launcher_id=$!

@@ -74,6 +74,13 @@ class Dense:
         return np.sqrt(np.einsum("in,in->i", rows @ self.norm, rows))
 
 
+def solved(truth, points, tolerance, label="a test point"):
+    """Full solutions, less their lifting, at points (B, K)."""
+    solutions = np.zeros((len(points), truth.size))
+    truth.solve(truth.systems(points), solutions, tolerance, [label] * len(points), points)
+    return solutions
+
+
 def pod_of(truth, study):
     """The snapshots and the modes of a study."""
     from wrom_hpc.reduction.pod import weighted_pod

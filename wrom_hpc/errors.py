@@ -35,6 +35,11 @@ def describe(error: BaseException) -> str:
         return "".join(traceback.format_exception(error))
     if isinstance(error, WromError):
         return str(error)
+    if isinstance(error, MemoryError):
+        return (
+            f"out of memory ({str(error) or 'no details'}); use more nodes, fewer groups, "
+            "or a coarser mesh"
+        )
     frames = traceback.extract_tb(error.__traceback__)
     place = f" (at {frames[-1].filename}:{frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"

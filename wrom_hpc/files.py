@@ -1,11 +1,13 @@
 """Writing files so that they appear whole or not at all."""
 
+import errno
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from wrom_hpc.errors import WromError
+from wrom_hpc.errors import InputError, WromError
 
 PARTIAL_PREFIX = ".partial-"
 
@@ -32,6 +34,17 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise WromError(f"cannot write {path}: {cause}") from error
+
+
+def writable_folder(path: Path, where: str = "") -> None:
+    """Make the folder if need be, and refuse it unless a file can be created in it."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path, prefix=PARTIAL_PREFIX):
+            pass
+    except OSError as error:
+        cause = "it is not a folder" if error.errno == errno.EEXIST else error.strerror
+        raise InputError(f"{where}cannot write to {path}: {cause}") from None
 
 
 @contextmanager

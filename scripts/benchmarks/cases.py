@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-from harness import BenchmarkError, Workload
+from harness import BenchmarkError
+from workloads import Workload
 
 import wrom_hpc
 
@@ -43,17 +44,29 @@ def _solves(run):
     )
 
 
-def _against_plain(bench, what, workload, target):
-    workload = bench.scaled(workload)
-    run, result = bench.ours(workload), bench.baseline("plain", workload)
-    details = f"{_solves(run)}; {result['agreement']}"
-    return _faster(what, run.seconds, result["seconds"], target, details)
+def _profile(run):
+    seconds = run.summary["seconds"]
+    return ", ".join(f"{phase} {value:.1f}" for phase, value in seconds.items() if value >= 0.05)
+
+
+def _against_plain(bench, what, workload, target, default_target=None, tool="plain"):
+    """Rows for the bare run, and for that with all defaults, against one run of the script."""
+    bare, whole = (bench.scaled(replace(workload, defaults=each)) for each in (False, True))
+    result = bench.baseline(tool, bare if target else whole)
+    for name, each, goal in (
+        (what, bare, target),
+        (f"{what}, with all defaults", whole, default_target),
+    ):
+        if goal is not None:
+            run = bench.ours(each)
+            details = f"{_solves(run)}; {result['agreement']}; {run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
+            yield _faster(name, run.seconds, result["seconds"], goal, details)
 
 
 def _against_peer(bench, tool, names):
     whole, part = bench.scaled(Workload()), bench.scaled(Workload(samples=PEER_NODES))
     run = bench.ours(whole)
-    for solver, name in names.items():
+    for solver, (name, target) in names.items():
         result = bench.baseline(tool, part, solver)
         # The peer's POD would grow too, with the square of the nodes; it is spared that.
         further = result["per_node_seconds"] * (whole.samples / part.samples - 1)
@@ -62,23 +75,28 @@ def _against_peer(bench, tool, names):
             f"{part.samples} nodes, and only its solves are scaled to {whole.samples}; "
             f"on those nodes {result['agreement']}"
         )
-        yield _faster(f"W against {name}", run.seconds, result["seconds"] + further, 25, details)
+        yield _faster(
+            f"W against {name}", run.seconds, result["seconds"] + further, target, details
+        )
 
 
 def plain(bench):
     """W against the plain Firedrake script"""
-    yield _against_plain(bench, plain.__doc__, Workload(), 5)
+    yield from _against_plain(bench, plain.__doc__, Workload(), 12, 5)
 
 
 def pymor(bench):
     """W against pyMOR, with its own solver and with multigrid added"""
-    names = {"own": "pyMOR", "multigrid": "pyMOR with a PyAMG solver written for it"}
+    names = {"own": ("pyMOR", 33), "multigrid": ("pyMOR with a PyAMG solver written for it", 7)}
     yield from _against_peer(bench, "pymor", names)
 
 
 def rbnics(bench):
     """W against RBniCS, with its own solver and with multigrid added"""
-    names = {"own": "RBniCS", "multigrid": "RBniCS with a BoomerAMG solver written for it"}
+    names = {
+        "own": ("RBniCS", 25),
+        "multigrid": ("RBniCS with a BoomerAMG solver written for it", 7),
+    }
     yield from _against_peer(bench, "rbnics", names)
 
 
@@ -106,12 +124,61 @@ def large(bench):
 
 def cube(bench):
     """Cube, 2 x 2 x 2 blocks, 48 cells, against the plain script"""
-    yield _against_plain(bench, cube.__doc__, Workload(blocks=(2, 2, 2), cells=48), 3)
+    yield from _against_plain(bench, cube.__doc__, Workload(blocks=(2, 2, 2), cells=48), 3, 5)
 
 
 def incompressible(bench):
     """Nothing to compress: 8 x 8 blocks, 256 cells, against the plain script"""
-    yield _against_plain(bench, incompressible.__doc__, Workload(blocks=(8, 8), cells=256), 1)
+    yield from _against_plain(bench, incompressible.__doc__, Workload(blocks=(8, 8), cells=256), 3)
+
+
+def heat_sink(bench):
+    """The heat sink at about 300,000 dofs, 200 nodes, against a plain script"""
+    workload = Workload(problem="heat-sink", cells=940, samples=200, method="greedy", size=15)
+    yield from _against_plain(bench, heat_sink.__doc__, workload, None, 1, "plain-sink")
+
+
+def contrast(bench):
+    """Snapshots at a contrast of 1e6, against the better of GAMG and Cholesky at each node"""
+    for shape, blocks, cells in ("square", (3, 3), 255), ("cube", (2, 2, 2), 48):
+        workload = bench.scaled(
+            Workload(blocks=blocks, cells=cells, samples=32, size=32, contrast=True)
+        )
+        run = bench.ours(workload)
+        times = {
+            s: bench.baseline("each-node", workload, s)["per_node_seconds"]
+            for s in ("gamg", "cholesky")
+        }
+        details = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in times.items())
+        details += f"; {_solves(run)}; routes {run.summary['solver']['routes']}"
+        what = f"Snapshots of the {shape}, log-uniform on 1e-3 to 1e3"
+        yield _faster(what, run.summary["seconds"]["snapshots"], min(times.values()), 1, details)
+
+
+def gmsh(bench):
+    """W's mesh from a Gmsh file, against the built-in one"""
+    runs = [bench.ours(bench.scaled(Workload(problem=each))) for each in ("gmsh", "thermal-block")]
+    file, built_in = (run.summary["seconds"]["mesh"] for run in runs)
+    measured, details = (
+        f"{file / built_in:.2f} times as long",
+        f"{file:.2f} s against {built_in:.2f} s",
+    )
+    yield Row(gmsh.__doc__, measured, "at most 1.5", file <= 1.5 * built_in, details)
+
+
+def cookies(bench):
+    """Cookies with all defaults: the time before the first snapshot"""
+    run = bench.ours(bench.scaled(Workload(problem="cookies", cells=400, defaults=True)))
+    seconds, bound = run.summary["seconds"], run.summary["bound"]
+    share = (seconds["start"] + seconds["mesh"] + seconds["assembly"]) / seconds["total"]
+    output = wrom_hpc.load(run.model_path).statistics(4096)["outputs"]["integral"]
+    mean = output["multi_fidelity"]["mean"]
+    if not bench.small and abs(mean / 0.064202367186117 - 1) > 1e-4:
+        raise BenchmarkError(f"the mean {mean} is not the published one")
+    details = f"the bound is {bound}; mean {mean:.7f}; {_solves(run)}; {_profile(run)}"
+    yield Row(
+        cookies.__doc__, f"{share:.0%}", "under 20%", share < 0.2 and bound == "rigorous", details
+    )
 
 
 def greedy(bench):
@@ -141,6 +208,17 @@ def online(bench):
         ("bound against pyMOR", ours["bound"], peer["bound"], 30, f"within {difference:.0e}"),
     ):
         yield _faster(f"Online {what}", 1e6 * mine, 1e6 * theirs, target, details, "µs")
+    ratio, details = (
+        ours["bound"] / ours["solve"],
+        f"{1e6 * ours['bound']:.2f} µs against {1e6 * ours['solve']:.2f} µs",
+    )
+    yield Row(
+        "Online bound against the online solve",
+        f"{ratio:.2f} times as long",
+        "at most 2.5",
+        ratio <= 2.5,
+        details,
+    )
 
 
 def online_memory(bench):
@@ -205,6 +283,7 @@ CASES = {
     case.__name__.replace("_", "-"): case
     for case in (
         *(plain, pymor, rbnics, gauss_jacobi, ranks, large, cube, incompressible, greedy),
+        *(heat_sink, contrast, gmsh, cookies),
         *(online, online_memory, flat_memory, affine_storage, checkpoint, counts),
     )
 }

@@ -1,72 +1,31 @@
 """Running `wrom run` and the baselines on a workload, each at most once, and comparing them."""
 
 import json
-import math
 import shutil
 import subprocess
 import sys
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 from peers import peer_environment, pymor_python, rbnics_python
+from workloads import SHAPE, TOLERANCE
 
 import wrom_hpc
 
 HERE = Path(__file__).resolve().parent
 CORES = 2
-TOLERANCE = 1e-8
-SHAPE = 10  # of the symmetric Beta distribution on [1, 3]
-TEST_POINTS = 4
+PLAIN_SCRIPTS = {
+    "plain": "plain_firedrake.py",
+    "each-node": "solve_each_node.py",
+    "plain-sink": "plain_heat_sink.py",
+}
 
 
 class BenchmarkError(Exception):
     """A run failed, or two tools disagree."""
-
-
-@dataclass(frozen=True)
-class Workload:
-    """A thermal block study; the defaults are the workload W."""
-
-    blocks: tuple[int, ...] = (3, 3)
-    cells: int = 510
-    samples: int = 500
-    gauss_points: int = 0  # nodes per parameter of a tensor Gauss-Jacobi rule, instead of samples
-    method: str = "pod"
-    size: int = 30
-    certify: bool = False
-    recycle: bool = True
-    checkpoint_seconds: float | None = None
-
-    def study(self):
-        training = f'rule = "monte-carlo"\nsamples = {self.samples}\nseed = 0'
-        if self.gauss_points:
-            training = f'rule = "gauss-jacobi"\npoints = {self.gauss_points}'
-        tables = {
-            "problem": f'kind = "thermal-block"\nblocks = {list(self.blocks)}\n'
-            f"cells = {self.cells}",
-            "parameters.default": f'distribution = "beta"\nalpha = {SHAPE}\nbeta = {SHAPE}\n'
-            "bounds = [1, 3]",
-            "training": training,
-            "reduction": f'method = "{self.method}"\nsize = {self.size}\n'
-            f"certify = {json.dumps(self.certify)}",
-            "solver": f"tolerance = {TOLERANCE}\nrecycle = {json.dumps(self.recycle)}",
-            "validation": "samples = 0",
-            "statistics": "samples = 0",
-        }
-        if self.checkpoint_seconds is not None:
-            tables["checkpoint"] = f"seconds = {self.checkpoint_seconds}"
-        return "".join(f"[{name}]\n{keys}\n\n" for name, keys in tables.items())
-
-    def tiny(self):
-        """The same forms on a mesh and a training set that cost nothing, to fill JIT caches."""
-        return replace(self, cells=4 * self.blocks[0], samples=6, gauss_points=0, size=2)
-
-    def test_points(self):
-        draws = np.random.default_rng(7).beta(SHAPE, SHAPE, (TEST_POINTS, math.prod(self.blocks)))
-        return 1 + 2 * draws
 
 
 @dataclass(frozen=True)
@@ -98,19 +57,13 @@ class Bench:
         """The workload itself, or its stand-in for a smoke run."""
         if not self.small:
             return workload
-        return replace(
-            workload,
-            cells=workload.blocks[0] * max(3, workload.cells // 30 // workload.blocks[0]),
-            samples=max(2, workload.samples // 10),
-            gauss_points=min(workload.gauss_points, 2),
-            size=min(workload.size, 5),
-        )
+        return workload.small()
 
     def _folder(self, name, workload):
         self._serial += 1
         folder = self.work / f"{self._serial:02}-{name}"
         folder.mkdir(parents=True)
-        (folder / "study.toml").write_text(workload.study())
+        (folder / "study.toml").write_text(workload.study(self.work))
         print(f"benchmark: {folder.name}: {workload}", file=sys.stderr)
         return folder
 
@@ -120,7 +73,7 @@ class Bench:
         return needed
 
     def _ours(self, workload, ranks=CORES, options=()):
-        if self._needs_warming("wrom", workload.blocks, workload.method, workload.certify):
+        if self._needs_warming("wrom", workload.tiny()):
             self._run_wrom(workload.tiny(), ranks, ())
         run = self._run_wrom(workload, ranks, options)
         self.records.append(
@@ -147,8 +100,8 @@ class Bench:
         return Run(seconds, peak, max(serials, default=0), summary, folder)
 
     def baseline(self, tool, workload, solver="own", job="pod"):
-        """Run "plain", "pymor" or "rbnics", check its result against ours, and return it."""
-        if self._needs_warming(tool, workload.blocks, solver):
+        """Run a plain script, "pymor" or "rbnics", check its result against ours, and return it."""
+        if self._needs_warming(tool, workload.tiny(), solver):
             self._run_baseline(tool, workload.tiny(), solver, job)
         result = self._run_baseline(tool, workload, solver, job)
         self.records.append({"tool": tool, "solver": solver, "workload": vars(workload)} | result)
@@ -158,8 +111,8 @@ class Bench:
         folder = self._folder(tool, workload)
         _write_task(folder, workload, solver)
         launcher, environment = ["mpiexec", "-n", str(CORES)], peer_environment()
-        if tool == "plain":
-            command = [*launcher, sys.executable, HERE / "plain_firedrake.py", "task.json"]
+        if tool in PLAIN_SCRIPTS:
+            command = [*launcher, sys.executable, HERE / PLAIN_SCRIPTS[tool], "task.json"]
             environment = None
         elif tool == "rbnics":
             command = [*launcher, rbnics_python(), HERE / "with_rbnics.py", "task.json"]
@@ -192,10 +145,11 @@ def _write_task(folder, workload, solver):
     command = [sys.executable, "-m", "wrom_hpc", "nodes", folder / "study.toml"]
     table = np.loadtxt(subprocess.check_output(command, text=True).splitlines()[1:], delimiter=",")
     nodes, weights = table[:, :-1], table[:, -1]
-    density = np.prod(((nodes - 1) * (3 - nodes)) ** (SHAPE - 1), axis=1)
+    density = np.prod(np.abs((nodes - 1) * (3 - nodes)) ** (SHAPE - 1), axis=1)
     task = vars(workload) | {
         "tolerance": TOLERANCE,
         "solver": solver,
+        "mesh": str(workload.mesh_file(folder.parent)),
         "nodes": nodes.tolist(),
         "weights": weights.tolist(),
         "test_points": workload.test_points().tolist(),
@@ -205,12 +159,22 @@ def _write_task(folder, workload, solver):
     (folder / "task.json").write_text(json.dumps(task))
 
 
+def _same_integrals(run, result):
+    """For a baseline that gives its integrals at some points, which our model must reproduce."""
+    ours = wrom_hpc.load(run.model_path).outputs(result["points"])["integral"]
+    if (difference := np.abs(ours / result["full_outputs"] - 1).max()) > 1e-4:
+        raise BenchmarkError(f"the results differ: {ours} against {result['full_outputs']}")
+    return f"integrals within {difference:.0e}"
+
+
 def _agreement(run, result, workload):
     """Words for how closely a baseline's model matches ours; BenchmarkError if it does not.
 
     The integral is compliant, so its error is the squared energy norm of the model's error.
     Both models are measured against the baseline's own full solves.
     """
+    if "reduced_outputs" not in result:
+        return _same_integrals(run, result)
     outputs = wrom_hpc.load(run.model_path).outputs(workload.test_points())["integral"]
     ours, theirs = (
         np.sqrt(np.mean(np.abs(np.subtract(result["full_outputs"], values))))

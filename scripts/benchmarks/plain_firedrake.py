@@ -6,7 +6,7 @@ modes, so this script is spared the projection and the files that `wrom run` goe
 
 import firedrake as fd
 import numpy as np
-from task import Clock, block_of, read_task, write_result
+from task import Clock, block_of, gramian, read_task, write_result
 
 task = read_task()
 clock = Clock()
@@ -43,17 +43,6 @@ def solve(point):
     conductivity.dat.data[:] = point[block]
     solver.solve()
     return solution.dat.data_ro
-
-
-def gramian(form, rows):
-    matrix = fd.assemble(form).petscmat
-    vector, image = matrix.createVecs()
-    images = np.empty_like(rows)
-    for index, row in enumerate(rows):
-        vector.array[:] = row
-        matrix.mult(vector, image)
-        images[index] = image.array_r
-    return comm.allreduce(rows @ images.T)
 
 
 snapshots = np.empty((len(task.nodes), len(load)))

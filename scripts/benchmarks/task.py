@@ -27,6 +27,20 @@ def block_of(points, blocks):
     return np.ravel_multi_index(tuple(indices.T), blocks, order="F")
 
 
+def gramian(form, rows):
+    """The products of all `rows` in a bilinear form of Firedrake's. Collective."""
+    import firedrake as fd
+
+    matrix = fd.assemble(form).petscmat
+    vector, image = matrix.createVecs()
+    images = np.empty_like(rows)
+    for index, row in enumerate(rows):
+        vector.array[:] = row
+        matrix.mult(vector, image)
+        images[index] = image.array_r
+    return matrix.comm.tompi4py().allreduce(rows @ images.T)
+
+
 class Clock:
     """Times the part that grows with the number of nodes, and notes when timing ends."""
 

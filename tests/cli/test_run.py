@@ -170,4 +170,4 @@ def test_sigterm_to_one_rank_checkpoints_all_and_exits_75(tmp_path):
             job.terminate()
     assert job.returncode == 75
     assert stderr.count("stopped by SIGTERM") == 1
-    assert not (tmp_path / "rom.h5").exists()
+    assert not (tmp_path / "summary.json").exists()

@@ -9,19 +9,20 @@ import subprocess
 import time
 from contextlib import ExitStack, contextmanager, suppress
 
+import pytest
+
 CONFIGURATION = """\
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={controller}
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser={user}
 SlurmdUser={user}
 AuthInfo=socket={folder}/munge.socket
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
@@ -32,10 +33,10 @@ MpiDefault=none
 MailProg=/bin/true
 ReturnToService=2
 KillWait=5
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2
+{nodes}
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
-_PATH = os.environ["PATH"] + ":/usr/sbin"
+PATH = os.environ["PATH"] + ":/usr/sbin"
 _PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "srun", "scontrol", "squeue", "scancel")
 _AS_LOCALHOST = ("unshare", "--uts", "sh", "-c", 'hostname localhost && exec "$@"', "sh")
 
@@ -46,10 +47,22 @@ def _named_on_loopback():
         return socket.gethostbyname(socket.gethostname()) == "127.0.0.1"
 
 
+def missing_program():
+    if missing := [name for name in _PROGRAMS if not shutil.which(name, path=PATH)]:
+        return f"no {missing[0]}: install Debian's slurmctld slurmd slurm-client munge"
+    return None
+
+
+def require(reason):
+    """CI must run what a user's machine may skip."""
+    if reason:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
 def obstacle():
     """Why no private SLURM can run here, or None."""
-    if missing := [name for name in _PROGRAMS if not shutil.which(name, path=_PATH)]:
-        return f"no {missing[0]}: install Debian's slurmctld slurmd slurm-client munge"
+    if reason := missing_program():
+        return reason
     if not _named_on_loopback() and subprocess.run([*_AS_LOCALHOST, "true"]).returncode:
         return "the host name is not 127.0.0.1, and only root can give SLURM a name that is"
     return None
@@ -70,7 +83,7 @@ class Slurm:
         # Inside someone's allocation, its variables must not reach the private cluster.
         inherited = re.compile("(SLURM|SBATCH|SRUN|SQUEUE|SCANCEL)_")
         self.environment = {k: v for k, v in os.environ.items() if not inherited.match(k)}
-        self.environment |= {"SLURM_CONF": str(folder / "slurm.conf"), "PATH": _PATH}
+        self.environment |= {"SLURM_CONF": str(folder / "slurm.conf"), "PATH": PATH}
 
     def call(self, *command, cwd=None, env=None, check=True):
         environment = self.environment | (env or {})
@@ -96,8 +109,8 @@ class Slurm:
         return "\n".join(path.read_text()[-2000:] for path in self.folder.glob("*.log"))
 
     @contextmanager
-    def daemon(self, *command, prefix=()):
-        with (self.folder / f"{command[0]}.log").open("w") as log:
+    def daemon(self, *command, prefix=(), name=""):
+        with (self.folder / f"{command[0]}{name}.log").open("w") as log:
             process = subprocess.Popen(
                 [*prefix, *command], env=self.environment, cwd=self.folder, stdout=log, stderr=log
             )
@@ -120,24 +133,31 @@ def _free_ports():
         return first.getsockname()[1], second.getsockname()[1]
 
 
-@contextmanager
-def private_slurm(folder):
-    slurm, user = Slurm(folder), getpass.getuser()
-    host, prefix = socket.gethostname().partition(".")[0], ()
-    if not _named_on_loopback():
-        host, prefix = "localhost", _AS_LOCALHOST
-    (folder / "slurm.conf").write_text(
-        CONFIGURATION.format(host=host, ports=_free_ports(), user=user, folder=folder)
+def configure(folder, controller, nodes, ports):
+    """Write the files of a cluster, and return the command of its munge daemon."""
+    text = CONFIGURATION.format(
+        controller=controller, nodes=nodes, ports=ports, user=getpass.getuser(), folder=folder
     )
-    for name in ("state", "spool"):
-        (folder / name).mkdir()
+    (folder / "slurm.conf").write_text(text)
+    (folder / "state").mkdir()
     (folder / "munge.key-file").touch(0o600)
     (folder / "munge.key-file").write_bytes(os.urandom(128))
     files = ("socket", "key-file", "pid-file", "seed-file")
-    munge_options = [f"--{name}={folder}/munge.{name}" for name in files]
+    # --force: munged wants all users to reach its socket, and this folder is private.
+    return "munged", "--foreground", "--force", *(f"--{n}={folder}/munge.{n}" for n in files)
+
+
+@contextmanager
+def private_slurm(folder):
+    slurm = Slurm(folder)
+    host, prefix = socket.gethostname().partition(".")[0], ()
+    if not _named_on_loopback():
+        host, prefix = "localhost", _AS_LOCALHOST
+    nodes = "CommunicationParameters=NoCtldInAddrAny,NoInAddrAny\n"
+    nodes += f"NodeName={host} NodeAddr=127.0.0.1 CPUs=2"
+    munged = configure(folder, f"{host}(127.0.0.1)", nodes, _free_ports())
     with ExitStack() as stack:
-        # --force: munged wants all users to reach its socket, and this folder is private.
-        stack.enter_context(slurm.daemon("munged", "--foreground", "--force", *munge_options))
+        stack.enter_context(slurm.daemon(*munged))
         wait_for((folder / "munge.socket").exists, slurm.logs, 30)
         stack.enter_context(slurm.daemon("slurmctld", "-D", prefix=prefix))
         stack.enter_context(slurm.daemon("slurmd", "-D", "-N", host, prefix=prefix))

@@ -27,7 +27,7 @@ def test_a_missing_launcher_is_told_from_a_broken_stack(tmp_path):
 def test_an_unusable_cache_is_named(tmp_path):
     (tmp_path / "file").touch()
     report = wrom("doctor", env={"WROM_JIT_CACHE": f"{tmp_path}/file/jit"}, status=1).stdout
-    assert f"cannot create {tmp_path}/file/jit" in report
+    assert f"cannot write to {tmp_path}/file/jit" in report
     assert "-> set WROM_JIT_CACHE" in report
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import wrom_hpc
-from tests.cluster.slurm import obstacle, private_slurm, wait_for
+from tests.cluster.slurm import obstacle, private_slurm, require, wait_for
 from tests.support import ROOT
 
 JOBS = ROOT / "jobs"
@@ -44,8 +44,7 @@ INTEGRAL_AT_THE_MEAN = 1.752815572591e-02
 
 @pytest.fixture(scope="module")
 def slurm():
-    if reason := obstacle():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    require(obstacle())
     # Not pytest's folder: the paths of SLURM's sockets must be short.
     with (
         tempfile.TemporaryDirectory(prefix="slurm") as folder,

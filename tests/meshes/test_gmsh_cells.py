@@ -6,7 +6,7 @@ import pytest
 from tests.geometries import CUBE, CUBE_GROUPS, HEXAHEDRA, PLATE, PLATE_GROUPS, gmsh_file
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.meshes.gmsh_cells import read_cells
-from wrom_hpc.meshes.partition import bisect_cells
+from wrom_hpc.meshes.partition import bisect_cells, in_space_order
 
 FORMATS = [
     ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
@@ -92,5 +92,6 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(options, tmp_path):
 def test_bisection_shares_out_every_cell_evenly(parts):
     cells = read_cells(gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0]))
     for centres in (cells.points[cells.corners].mean(axis=1), np.indices((9, 9)).reshape(2, -1).T):
-        sizes = np.bincount(bisect_cells(centres * 1.0, parts))
+        sizes = np.bincount(bisect_cells(centres * 1.0, parts, np.asarray))
         assert len(sizes) == parts and np.ptp(sizes) <= 1
+        assert sorted(in_space_order(centres * 1.0, parts)) == list(range(len(centres)))

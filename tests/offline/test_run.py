@@ -92,7 +92,7 @@ def test_every_stage_resumes_on_other_ranks_without_repeating_solves():
                 interrupted(
                     study, folder / "run", 1 if method == "greedy" else 3, groups=layouts.pop()
                 )
-                assert not (folder / "run" / "rom.h5").exists()
+                assert not (folder / "run" / "summary.json").exists()
             validated = stored_solves(folder / "run", "validation")
             model = wrom_hpc.run(study, folder / "run", groups=layouts.pop())
             resumed = summary(folder / "run")

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 
+from wrom_hpc import native
 from wrom_hpc.online import dense, kernel
 
 
@@ -57,7 +58,7 @@ def test_narrower_vector_units_agree(tmp_path, monkeypatch):
     arguments = systems(301, 13)
     expected = dense.solve(*arguments)
     monkeypatch.setenv("WROM_CACHE", str(tmp_path))
-    monkeypatch.setattr(kernel, "_processor_features", lambda: "")
+    monkeypatch.setattr(native, "processor_features", lambda: "")
     portable = kernel.compiled_solver.__wrapped__()
     assert portable is not None
     monkeypatch.setattr(dense, "compiled_solver", lambda: portable)
@@ -90,6 +91,6 @@ def test_the_cache_survives_races_and_damage(tmp_path):
 def test_each_kind_of_processor_has_its_own_kernel(tmp_path, monkeypatch):
     monkeypatch.setenv("WROM_CACHE", str(tmp_path))
     for features in ("flags: old", "flags: new"):
-        monkeypatch.setattr(kernel, "_processor_features", lambda features=features: features)
+        monkeypatch.setattr(native, "processor_features", lambda features=features: features)
         assert kernel.compiled_solver.__wrapped__()
     assert len(list((tmp_path / "kernels").iterdir())) == 2

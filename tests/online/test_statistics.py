@@ -13,7 +13,7 @@ from wrom_hpc.online import draws
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel, data_of
-from wrom_hpc.online.statistics import reduced_moments
+from wrom_hpc.online.replicates import reduced_moments, sample, settings_of
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 
@@ -118,7 +118,9 @@ def test_reduced_moments_match_quadrature():
     states = np.hstack([points[:, :1], model.solve(points)])
     exact = np.cov(states.T, aweights=weights, ddof=0)
     scale = np.sqrt(np.diag(exact))
-    mean, covariance = reduced_moments(model, 20_000, 0, "sobol")
+    data = data_of(model)
+    replicates = sample(data, settings_of(data, samples=20_000), range(draws.REPLICATES))
+    mean, covariance = reduced_moments(data, replicates)
     assert (abs(mean - weights @ states) < 2e-3 * scale).all()
     assert (abs(covariance - exact) < 1e-2 * np.outer(scale, scale)).all()
 

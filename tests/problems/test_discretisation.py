@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import parallel
-from tests.truths import study_of, thermal_truth, world
+from tests.truths import solved, study_of, thermal_truth, world
 from wrom_hpc import AffineProblem, InputError
 
 
@@ -102,8 +102,7 @@ def test_manufactured_solution_converges_at_the_right_rates():
         load = [(1, 5 * fd.pi**2 * w * fd.TestFunction(block.space) * fd.dx)]
         problem = AffineProblem(**{**vars(block), "load": load})
         truth = Truth(assemble(problem, parameters.names), parameters, Team(world()))
-        solution = np.zeros(truth.size)
-        truth.solve(truth.system(point), solution, 1e-10, "a test point", point)
+        (solution,) = solved(truth, point[None], 1e-10)
         error = as_function(block.space, solution, "u") - w / fd.conditional(x < 0.5, *point)
         squares = error**2, fd.inner(fd.grad(error), fd.grad(error))
         return np.sqrt([fd.assemble(square * fd.dx(degree=8)) for square in squares])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.support import parallel
-from tests.truths import Dense, gathered, pod_of, study_of, thermal_truth, truth_of, world
+from tests.truths import Dense, gathered, pod_of, solved, study_of, thermal_truth, truth_of, world
 from wrom_hpc import ReducedModel, WromError
 from wrom_hpc.sampling import TrainingSet
 
@@ -71,8 +71,7 @@ def test_reference_integrals():
         (np.full(9, 2.0), 1.752815572591e-02),
         (1 + np.arange(9) / 4, 1.862660698742e-02),
     ):
-        solution = np.zeros(truth.size)
-        truth.solve(truth.system(point), solution, 1e-11, "a test point", point)
+        (solution,) = solved(truth, point[None], 1e-11)
         integral = truth.comm.allreduce(truth.discretisation.outputs[0] @ solution)
         assert integral == pytest.approx(expected, rel=1e-11)
 
@@ -329,9 +328,8 @@ def test_users_solvers_reach_the_tolerance_or_fail_by_name():
     def solve(options):
         with default_options(options):
             truth = Truth(base.discretisation, base.parameters, base.team)
-        assert truth.solver.ksp.getType() == options.get("ksp_type", "cg")
-        solution = np.zeros((1, truth.size))
-        truth.solve(truth.system(point), solution[0], 1e-7, "node 7", point)
+            solution = solved(truth, point[None], 1e-7, "node 7")
+        assert truth.solver.mean.ksp.getType() == options.get("ksp_type", "cg")
         return dense.norms(gathered(truth, solution) - exact)[0] / dense.norms(exact)[0]
 
     for options in (

@@ -22,13 +22,13 @@ def stiffness(conductivity):
 
 
 def bounds(matrices, mean, thetas, semidefinite=False, norm=None, fixed=True, **options):
-    """`coercivity_bounds` of dense terms, with u(0) = 0 if `fixed`, and the solvers it made."""
+    """Both bounds of dense terms, with u(0) = 0 if `fixed`, and the solvers it made."""
     from mpi4py import MPI
     from petsc4py import PETSc
 
     from wrom_hpc.algebra.terms import Terms
-    from wrom_hpc.solvers.coercivity import coercivity_bounds
-    from wrom_hpc.solvers.krylov import FixedSolver
+    from wrom_hpc.solvers.coercivity import CoercivityBounds
+    from wrom_hpc.solvers.riesz import FixedSolver
 
     comm = MPI.COMM_WORLD
     rows = np.array_split(np.arange(NODES), comm.size)[comm.rank]
@@ -50,8 +50,8 @@ def bounds(matrices, mean, thetas, semidefinite=False, norm=None, fixed=True, **
 
     if norm is not None and norm.ndim == 2:
         norm = distributed(norm)
-    found = coercivity_bounds(terms, mean, thetas, semidefinite, solver, norm, **options)
-    return *found, solvers
+    found = CoercivityBounds(terms, mean, thetas, semidefinite, solver, **options)
+    return found.energy, found.against(norm), solvers
 
 
 def truth(matrices, thetas, norm):

@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from wrom_hpc.algebra.vectors import fetch, multiply
-from wrom_hpc.runtime.collective import total
+from wrom_hpc.algebra.vectors import check_indices, fetch, multiply
+from wrom_hpc.runtime.collective import largest, total
 
 # Entries this far below their row's largest are the round-off of an exact zero.
 _NEGLIGIBLE = 1e-15
@@ -40,6 +41,11 @@ class Terms:
 
     Vectors are NumPy arrays of this rank's dofs, one per row; `free` is false on those with
     Dirichlet data. All methods are collective.
+
+    Attributes:
+        shares: a local PETSc matrix with a row for each term: its part of each entry of `matrix`,
+            in the order of their storage.
+        fixed_entries: which of those entries are the diagonal of a Dirichlet dof.
     """
 
     def __init__(self, matrices: Iterable[Any], free: np.ndarray, comm: Any) -> None:
@@ -56,7 +62,22 @@ class Terms:
         self.count = len(values)
         self._sizes, self._block_size = matrix.getSizes()[0], matrix.getBlockSize()
         self._stack(rows, columns, positions, values)
-        self._plan_sums(rows, columns, matrix.getOwnershipRange()[0], positions, values)
+        kept = np.full(len(rows), self._block_size > 1)  # multigrid wants whole blocks
+        for at in positions:
+            kept[at] = True
+        kept = self._symmetric(kept, row_starts, columns)
+        self._plan_sums(kept, rows, columns, matrix.getOwnershipRange()[0], positions, values)
+
+    def _symmetric(self, kept: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """`kept` with the mirror image of each entry. PETSc's orderings loop on other patterns."""
+        if self.comm.allreduce(bool(kept.all()), op=MPI.LAND):
+            return kept
+        marks = PETSc.Mat().createAIJ(
+            (self._sizes, self._sizes), csr=(starts, columns, 1.0 * kept), comm=self.comm
+        )
+        mirrored = marks.transpose().getValuesCSR()[2] > 0
+        marks.destroy()
+        return kept | mirrored
 
     def _stack(
         self, rows: np.ndarray, columns: np.ndarray, positions: list, values: list[np.ndarray]
@@ -64,17 +85,22 @@ class Terms:
         """Pile the non-zero rows of all terms into one tall matrix, for products A_q v."""
         supports = [np.unique(rows[at], return_counts=True) for at in positions]
         self._supports = [support.astype(np.intp) for support, _ in supports]
+        height = self.comm.allreduce(sum(map(len, self._supports)))
+        entries = self.comm.allreduce(sum(map(len, values)), op=MPI.MAX)
+        check_indices(max(height, entries), f"the {self.count} terms of the operator have")
         self._starts = _offsets([len(support) for support in self._supports])
         csr = (
             _offsets(np.concatenate([counts for _, counts in supports])),
             columns[np.concatenate(positions)],
             np.concatenate(values),
         )
+        self._row_sizes = np.add.reduceat(np.append(np.abs(csr[2]), 0.0), csr[0][:-1])
         size = ((int(self._starts[-1]), None), self._sizes)
         self._stacked = PETSc.Mat().createAIJ(size, csr=csr, comm=self.comm)
 
     def _plan_sums(
         self,
+        kept: np.ndarray,
         rows: np.ndarray,
         columns: np.ndarray,
         first_row: int,
@@ -82,46 +108,55 @@ class Terms:
         values: list[np.ndarray],
     ) -> None:
         """Tabulate each term's share of every entry that couples two free dofs."""
-        kept = np.full(len(rows), self._block_size > 1)  # multigrid wants whole blocks
-        for at in positions:
-            kept[at] = True
-        kept &= self.free[rows] & (fetch(self.free.astype(float), columns, self.comm) > 0)
+        coupled = kept & self.free[rows] & (fetch(1.0 * self.free, columns, self.comm) > 0)
+        fixed = (columns == rows + first_row) & ~self.free[rows]
+        kept = coupled | fixed
         slots = _integers(np.cumsum(kept) - 1)
-        fixed = _integers(np.flatnonzero(~self.free) + first_row)
-        self._coupled = int(kept.sum())
-        inside = [kept[at] for at in positions]
+        self.fixed_entries = slots[fixed]
+        inside = [coupled[at] for at in positions]
         csr = (
             _offsets([mask.sum() for mask in inside]),
             np.concatenate([slots[at[mask]] for at, mask in zip(positions, inside, strict=True)]),
             np.concatenate([part[mask] for part, mask in zip(values, inside, strict=True)]),
         )
-        size = (self.count, self._coupled + len(fixed))
-        self._shares = PETSc.Mat().createAIJ(size, csr=csr, comm=PETSc.COMM_SELF)
-        self._entries, self._theta = self._shares.createVecs()
+        size = (self.count, int(kept.sum()))
+        self.shares = PETSc.Mat().createAIJ(size, csr=csr, comm=PETSc.COMM_SELF)
+        self._entries, self._theta = self.shares.createVecs()
         self._pattern = PETSc.Mat().create(self.comm)
         self._pattern.setSizes((self._sizes, self._sizes), bsize=self._block_size)
         self._pattern.setType("aij")
-        self._pattern.setPreallocationCOO(
-            np.concatenate([rows[kept] + first_row, fixed]), np.concatenate([columns[kept], fixed])
-        )
+        self._pattern.setPreallocationCOO(rows[kept] + first_row, columns[kept])
 
     def matrix(self, theta: np.ndarray, out: Any = None, diagonal: float = 1.0) -> Any:
         """sum_q theta_q A_q on the free dofs, and `diagonal` times the identity on the others."""
         out = self._pattern.duplicate() if out is None else out
         self._theta.array[:] = theta
-        self._shares.multTranspose(self._theta, self._entries)
+        self.shares.multTranspose(self._theta, self._entries)
         entries = self._entries.array
-        entries[self._coupled :] = diagonal
+        entries[self.fixed_entries] = diagonal
         out.setValuesCOO(entries)
         return out
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         """A_q v for all q, (Q, n), zero on the Dirichlet dofs. v itself may be non-zero there."""
         stacked = multiply(self._stacked, vector[None])[0]
-        images = np.zeros((self.count, len(vector)))
-        for q, support in enumerate(self._supports):
-            images[q, support] = stacked[self._starts[q] : self._starts[q + 1]]
-        return images * self.free
+        return np.array([self._spread(stacked, q) for q in range(self.count)])
+
+    def _spread(self, stacked: np.ndarray, term: int) -> np.ndarray:
+        row, support = np.zeros(len(self.free)), self._supports[term]
+        row[support] = stacked[self._starts[term] : self._starts[term + 1]] * self.free[support]
+        return row
+
+    def magnitudes(self, terms: range) -> np.ndarray:
+        """The sum of the sizes of each row's entries, for some of the terms: (len(terms), n)."""
+        return np.array([self._spread(self._row_sizes, q) for q in terms])
+
+    def peaks(self, vectors: np.ndarray) -> np.ndarray:
+        """The largest size of each vector on each term's part of the mesh, (len(vectors), Q)."""
+        table = [
+            [row[at].max(initial=0.0) for at in self._supports] for row in map(np.abs, vectors)
+        ]
+        return largest(self.comm, table).reshape(len(vectors), self.count)
 
     def project(self, right: np.ndarray, *lefts: np.ndarray) -> list[np.ndarray]:
         """For each `left` (r, n), the products left_i . A_q right_j as (Q, r, len(right))."""

@@ -9,6 +9,24 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from wrom_hpc.errors import InputError
+from wrom_hpc.runtime.collective import total
+
+
+def check_indices(count: float, subject: str) -> None:
+    """Refuse a size that PETSc's integers cannot hold. `subject` ends in "has" or "have"."""
+    if count > (limit := np.iinfo(PETSc.IntType).max):
+        raise InputError(
+            f"{subject} {count:.3g} items to number, and the {limit.bit_length() + 1}-bit "
+            f"indices of this PETSc end at {limit:.3g}; use a PETSc configured "
+            "--with-64-bit-indices, or a coarser mesh"
+        )
+
+
+def dots(comm: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The product of each row of `left` with that of `right`. Collective."""
+    return total(comm, [one @ other for one, other in zip(left, right, strict=True)])
+
 
 @contextmanager
 def placed(vec: Any, array: np.ndarray) -> Iterator[Any]:

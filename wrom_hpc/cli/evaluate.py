@@ -5,6 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
+from wrom_hpc.cli.options import repeat_warnings
 from wrom_hpc.errors import WromWarning
 
 
@@ -43,3 +44,4 @@ def execute(arguments: argparse.Namespace) -> None:
         [*model.parameter_names, *model.output_names, "error_bound"],
         table if model.bound_kind else ([*row.tolist(), ""] for row in table),
     )
+    repeat_warnings(model.warnings)

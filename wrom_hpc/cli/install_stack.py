@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from wrom_hpc.errors import WromError
+from wrom_hpc.stack import require_stack
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +40,7 @@ def execute(arguments: argparse.Namespace) -> int:
                 "this Python has a Firedrake without SLEPc. Install the slepc4py that matches its "
                 "PETSc, or replace that Firedrake with `wrom install-stack --force`."
             )
+        require_stack()
         print("This Python already has Firedrake and SLEPc; `wrom doctor` checks them.")
         return 0
     _check_environment()

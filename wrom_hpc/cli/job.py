@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from wrom_hpc.cluster.job import Job, job_name, parse_minutes, render
+from wrom_hpc.cluster.job import Job, job_name, parse_minutes, render, search_paths
 from wrom_hpc.errors import InputError
 
 
@@ -55,6 +55,7 @@ def execute(arguments: argparse.Namespace) -> None:
             requeue=arguments.requeue,
             partition=arguments.partition,
             account=arguments.account,
+            search_paths=search_paths(),
         )
     )
     for path in studies:  # a mistake should show now, not after hours in the queue

@@ -1,6 +1,8 @@
-"""Arguments that several commands share."""
+"""What several commands share."""
 
 import argparse
+import sys
+from collections.abc import Iterable
 
 
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,3 +21,12 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TABLE.KEY=VALUE",
         help="change one key of the study, such as reduction.size=30; may be repeated",
     )
+
+
+def repeat_warnings(sentences: Iterable[str]) -> None:
+    """Print a model's warnings on standard error, after all that went to standard output."""
+    from wrom_hpc.report.words import printable
+
+    sys.stdout.flush()
+    for sentence in dict.fromkeys(sentences):
+        print(f"wrom: warning: {printable(sentence)}", file=sys.stderr, flush=True)

@@ -3,8 +3,10 @@
 import argparse
 from pathlib import Path
 
-from wrom_hpc.cli.options import add_study_arguments
-from wrom_hpc.offline.api import run_with_options
+from wrom_hpc.cli.options import add_study_arguments, repeat_warnings
+from wrom_hpc.findings import collecting
+from wrom_hpc.offline.api import execute as run
+from wrom_hpc.offline.session import Request
 from wrom_hpc.runtime.launch import is_first_task
 
 
@@ -19,20 +21,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="split the ranks into G groups that each hold the mesh and share the solves",
     )  # fmt: skip
     parser.add_argument("--force", action="store_true", help="discard an earlier run in DIR")
-    parser.epilog = "PETSc and SLEPc options, such as -log_view or -pc_type hypre, are passed on."
+    parser.epilog = "PETSc and SLEPc options, such as -log_view or -ksp_monitor, are passed on."
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    model = run_with_options(
+    request = Request(
         arguments.study,
-        arguments.overrides,
-        arguments.petsc_arguments,
         arguments.output,
-        problem=None,
-        comm=None,
         groups=arguments.groups,
         force=arguments.force,
+        overrides=arguments.overrides,
+        petsc_arguments=arguments.petsc_arguments,
     )
+    with collecting() as doubts:
+        model = run(request, doubts)
     if is_first_task():
         from wrom_hpc.report import error_table
 
@@ -40,3 +42,4 @@ def execute(arguments: argparse.Namespace) -> None:
             print(table.rstrip() + "\n")
         print(f"model:  {arguments.output / 'rom.h5'} ({model.size} modes)")
         print(f"report: {arguments.output / 'report.html'}")
+        repeat_warnings(model.warnings)

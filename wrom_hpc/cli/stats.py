@@ -4,6 +4,8 @@ import argparse
 import json
 from pathlib import Path
 
+from wrom_hpc.cli.options import repeat_warnings
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Each option defaults to its value in the study's [statistics] table."
@@ -39,7 +41,8 @@ def execute(arguments: argparse.Namespace) -> None:
     thresholds: dict[str, list[float]] = {}
     for name, value in arguments.threshold or ():
         thresholds.setdefault(name, []).append(value)
-    statistics = load(arguments.model).statistics(
+    model = load(arguments.model)
+    statistics = model.statistics(
         arguments.samples,
         seed=arguments.seed,
         method=arguments.method,
@@ -47,3 +50,4 @@ def execute(arguments: argparse.Namespace) -> None:
         thresholds=thresholds or None,
     )
     print(json.dumps(statistics, indent=2, allow_nan=False))
+    repeat_warnings([*model.warnings, *statistics["warnings"]])

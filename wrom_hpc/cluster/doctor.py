@@ -6,18 +6,19 @@ import platform
 import re
 import shlex
 import shutil
-import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
+from wrom_hpc.cluster.commands import PROBE_PREFIX, ask
+from wrom_hpc.cluster.launcher import has_slurm, job_launcher
+from wrom_hpc.errors import WromError
+from wrom_hpc.stack import require_stack, version_of
 from wrom_hpc.version import __version__
 
-PROBE_PREFIX = "wrom-probe "
 _ONLINE = ("numpy", "scipy", "h5py", "pydantic", "rich", "matplotlib", "jinja2")
 _OFFLINE = ("firedrake", "petsc4py", "slepc4py", "mpi4py")
 _REINSTALL = "load the modules that Firedrake was built with, or run `wrom install-stack --force`"
@@ -54,53 +55,18 @@ def _check(passed: bool, topic: str, facts: str, mend: str) -> Finding:
     return Finding("ok", topic, facts) if passed else Finding("FAIL", topic, facts, mend)
 
 
-def _version(name: str) -> str:
-    try:
-        return f"{name} {metadata.version(name)}"
-    except metadata.PackageNotFoundError:
-        return name
-
-
 def _packages(topic: str, names: Sequence[str], mend: str) -> Finding:
     missing = [name for name in names if find_spec(name) is None]
-    facts = f"missing: {', '.join(missing)}" if missing else ", ".join(map(_version, names))
+    facts = (
+        f"missing: {', '.join(missing)}"
+        if missing
+        else ", ".join(f"{name} {version_of(name)}" for name in names)
+    )
     return _check(not missing, topic, facts, mend)
 
 
-def _run(command: Sequence[str], timeout: float) -> tuple[str, str]:
-    """The command's output, and what went wrong if anything did."""
-    try:
-        process = subprocess.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-        )
-    except OSError as error:
-        return "", f"cannot start {command[0]}: {error.strerror}"
-    trouble = ""
-    # Terminating comes before killing, so that a launcher can take its ranks along.
-    for seconds, stop in ((timeout, process.terminate), (10, process.kill), (1, process.kill)):
-        try:
-            output = process.communicate(timeout=seconds)[0]
-        except subprocess.TimeoutExpired as expired:
-            output = (expired.output or b"").decode(errors="replace")
-            trouble = f"no end after {timeout:g} s"
-            stop()
-        else:
-            break
-    if process.returncode and not trouble:
-        said = [line.strip() for line in output.splitlines() if re.search("[a-z]", line)]
-        said = [line for line in said if not line.startswith(PROBE_PREFIX)]
-        errors = [line for line in said if re.search(r"\w(Error|Exception): ", line)]
-        trouble = (errors[-1:] or said or [f"exit status {process.returncode}"])[0][:300]
-    return output, trouble
-
-
 def _probe(command: Sequence[str], timeout: float) -> _Probe:
-    output, trouble = _run(command, timeout)
+    output, trouble = ask(command, timeout)
     steps: dict[str, Any] = {}
     for facts in re.findall(PROBE_PREFIX + r"(\{.*\})", output):
         steps |= json.loads(facts)
@@ -144,8 +110,7 @@ def _cache(folder: Path) -> Finding:
     )
 
 
-def _stack(probe_command: Sequence[str], timeout: float) -> Iterator[Finding]:
-    launcher = [*(os.environ.get("WROM_LAUNCHER", "").split() or ["mpiexec"]), "-n", "2"]
+def _stack(probe_command: Sequence[str], launcher: list[str], timeout: float) -> Iterator[Finding]:
     probe = _probe([*launcher, *probe_command], timeout)
     if "libraries" not in probe.steps:
         # Without the launcher it shows whether the fault is the launcher's or the stack's.
@@ -155,9 +120,12 @@ def _stack(probe_command: Sequence[str], timeout: float) -> Iterator[Finding]:
             return
         mend = (
             "put the mpiexec of the MPI named below on PATH, or set WROM_LAUNCHER, "
-            'in a SLURM job to "srun --mpi=pmix"'
+            "in a SLURM job to srun with a type from `srun --mpi=list`"
         )
         yield _failure("launcher", launched, mend)
+    elif probe.steps["libraries"]["ranks"] != 2:
+        facts = f"{shlex.join(launcher)} starts tasks that MPI does not connect"
+        yield Finding("FAIL", "launcher", facts, "set WROM_LAUNCHER to that of the MPI named below")
     else:
         yield Finding(
             "ok", "launcher", shlex.join([shutil.which(launcher[0]) or "", *launcher[1:]])
@@ -168,7 +136,7 @@ def _stack(probe_command: Sequence[str], timeout: float) -> Iterator[Finding]:
     if "solve" not in probe.steps:
         yield _failure("trial solve", probe, f"{_MOVE_CACHE}, or {_REINSTALL}")
         return
-    facts = "error {error:.0e} on {ranks} rank(s)".format(**probe.steps["solve"])
+    facts = "error {error:.0e} on {ranks} rank(s) of {nodes} node(s)".format(**probe.steps["solve"])
     yield _check(probe.steps["solve"]["error"] < 1e-8, "trial solve", facts, _REINSTALL)
     mend = "run from a writable folder, on a file system that all ranks share and that has MPI-IO"
     if "write" in probe.steps:
@@ -185,18 +153,13 @@ def _threads() -> Finding:
     return Finding("ok", "threads", "one for each rank")
 
 
-def _slurm() -> Finding:
-    if not shutil.which("srun"):
-        return Finding("note", "SLURM", "no srun here; only job files need it")
-    if "SLURM_CONF" not in os.environ and not Path("/etc/slurm/slurm.conf").exists():
-        # Without a configuration srun would search the network for a controller.
-        return Finding("note", "SLURM", "found no slurm.conf; run this in an allocation to check")
-    output, trouble = _run(["srun", "--mpi=list"], 3)
-    if trouble:
-        return Finding("note", "SLURM", f"srun does not answer: {trouble}")
-    if "pmix" in output:
-        return Finding("ok", "SLURM", "srun has PMIx; job files use `srun --mpi=pmix`")
-    return Finding("note", "SLURM", "srun has no PMIx; job files use mpiexec")
+def _slurm(launcher: list[str], tried: bool) -> Finding:
+    if not has_slurm():
+        return Finding("note", "SLURM", "none here; only job files need it")
+    facts = f"job files start their ranks with `{' '.join(launcher)}`"
+    if not tried:
+        return Finding("note", "SLURM", f"{facts}, not tried", "salloc --nodes=2 wrom doctor")
+    return Finding("note", "SLURM", f"{facts}, the launcher tried above")
 
 
 def examine(probe_command: Sequence[str], timeout: float) -> Iterator[Finding]:
@@ -211,7 +174,17 @@ def examine(probe_command: Sequence[str], timeout: float) -> Iterator[Finding]:
         "or use an environment that has Firedrake and SLEPc",
     )
     yield stack
-    if stack.verdict == "ok":
-        yield from _stack(probe_command, timeout)
-        yield _threads()
-        yield _slurm()
+    if stack.verdict != "ok":
+        return
+    try:
+        require_stack()
+    except WromError as error:
+        facts, _, mend = str(error).partition(". ")
+        yield Finding("FAIL", "Firedrake", facts, mend)
+        return
+    launcher = job_launcher()
+    # Outside an allocation, srun would wait in the queue.
+    tried = bool({"SLURM_JOB_ID", "WROM_LAUNCHER"} & os.environ.keys())
+    yield from _stack(probe_command, [*(launcher if tried else ["mpiexec"]), "-n", "2"], timeout)
+    yield _threads()
+    yield _slurm(launcher, tried)

@@ -1,8 +1,11 @@
 """SLURM job files, all from one template. `python -m wrom_hpc.cluster.job jobs` renews jobs/."""
 
+import os
 import re
 import shlex
+import shutil
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +30,7 @@ class Job:
     requeue: bool = False
     partition: str | None = None
     account: str | None = None
+    search_paths: Mapping[str, str] | None = None
 
 
 READY_JOBS = {
@@ -54,6 +58,16 @@ def parse_minutes(text: str) -> int:
             "hours:minutes:seconds or days-hours, such as 90, 01:30:00 or 2-12"
         )
     return -(-seconds // 60)
+
+
+def search_paths() -> dict[str, str]:
+    """What a shell with no environment needs, by variable, to find this `wrom` and `mpiexec`."""
+    programs = [shutil.which("wrom"), sys.executable, shutil.which("mpiexec")]
+    folders = dict.fromkeys(os.path.dirname(os.path.abspath(each)) for each in programs if each)
+    kept = {
+        name: os.environ[name] for name in ("PYTHONPATH", "LD_LIBRARY_PATH") if os.environ.get(name)
+    }
+    return {"PATH": os.pathsep.join(folders), **kept}
 
 
 def job_name(study: Path) -> str:

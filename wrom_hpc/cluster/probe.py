@@ -4,13 +4,15 @@ Rank 0 prints each step's facts as soon as it has them, so a crash shows which s
 """
 
 import json
+import socket
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from wrom_hpc.cluster.doctor import PROBE_PREFIX
+from wrom_hpc.cluster.commands import PROBE_PREFIX
 from wrom_hpc.errors import WromError
+from wrom_hpc.runtime.caches import node_folder
 from wrom_hpc.runtime.startup import start
 
 
@@ -22,6 +24,7 @@ def _libraries(comm: Any) -> dict[str, Any]:
 
     packages = ("mumps", "cholmod", "superlu_dist", "hypre", "ptscotch", "parmetis", "hdf5")
     return {
+        "ranks": comm.size,
         "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0"),
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
@@ -38,9 +41,8 @@ def _caches(comm: Any) -> dict[str, Any]:
 
     from pyop2.configuration import configuration
 
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     kernels = os.environ.get("FIREDRAKE_TSFC_KERNEL_CACHE_DIR")
-    folders = (configuration["cache_dir"], kernels, home / "pytools")
+    folders = (configuration["cache_dir"], kernels, node_folder())
     return {"folders": [str(folder) for folder in folders if folder]}
 
 
@@ -59,7 +61,8 @@ def _solve(comm: Any) -> dict[str, Any]:
         solver_parameters={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12},
     )
     error = abs(solution.dat.data_ro - exact.dat.data_ro).max(initial=0)
-    return {"ranks": comm.size, "error": max(comm.allgather(float(error)))}
+    nodes = len(set(comm.allgather(socket.gethostname())))
+    return {"ranks": comm.size, "nodes": nodes, "error": max(comm.allgather(float(error)))}
 
 
 def _write(comm: Any) -> dict[str, Any]:
@@ -74,7 +77,7 @@ def _write(comm: Any) -> dict[str, Any]:
             file.create_dataset("ranks", (comm.size,), "i")[comm.rank] = comm.rank + 1
 
         def read() -> bool:
-            with h5py.File(path) as file:
+            with h5py.File(path, locking=False) as file:
                 return list(file["ranks"]) == list(range(1, comm.size + 1))
 
         return {"intact": on_root(comm, read)}

@@ -1,6 +1,5 @@
 """From the formulas of a diffusion problem to affine terms, each with a UFL factor."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,9 +12,10 @@ from mpi4py import MPI
 
 from wrom_hpc.coefficients.empirical import at_sites, interpolate
 from wrom_hpc.coefficients.intervals import Interval, enclose, find_violation
-from wrom_hpc.coefficients.separation import Separated, separate
+from wrom_hpc.coefficients.separation import Scene, Separated, mode_name, separate
 from wrom_hpc.coefficients.sites import Field, Sites
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.errors import InputError
+from wrom_hpc.findings import doubt
 from wrom_hpc.meshes.gmsh_cells import show_point
 from wrom_hpc.online.interpolated import Interpolated
 from wrom_hpc.reading.expressions import COORDINATES, FUNCTIONS, Expression
@@ -33,6 +33,7 @@ _DIRICHLET_TOLERANCE = 1e-8
 # Fresh draws meet an interpolant less well than its own; this many times less is worth a warning.
 _SLACK = 5.0
 _ROUNDING = 1e-14
+_SAMPLES = 64
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,24 @@ class Formulas:
     fields: Mapping[str, Field]
     settings: Interpolation
     comm: Any
+    centring: bool = True
 
-    def separated(self, formula: Expression) -> Separated:
-        return separate(formula, {n: (f.mean, list(f.modes)) for n, f in self.fields.items()})
+    def separated(self, sites: Sites, piece: Piece) -> Separated:
+        fields = {name: (each.mean, list(each.modes)) for name, each in self.fields.items()}
+        names = piece.formula.names
+        mixed = names.intersection(COORDINATES) and names.intersection(self.parameters.names)
+        scene = self._scene(sites, piece) if mixed and self.centring else None
+        return separate(piece.formula, fields, scene)
+
+    def _scene(self, sites: Sites, piece: Piece) -> Scene:
+        space = self.parameters
+        lower, upper = bounding_box(self.comm, sites.points[piece.rows])
+        places = lower + (upper - lower) * np.random.default_rng(0).random((_SAMPLES, len(lower)))
+        samples = dict(zip(space.names, space.sample(_SAMPLES, seed=0).T, strict=True))
+        samples |= zip(COORDINATES, places.T, strict=False)
+        modes = (mode_name(name) for each in self.fields.values() for name in each.modes)
+        samples |= dict.fromkeys(modes, np.zeros(_SAMPLES))
+        return Scene(dict(zip(space.names, space.mean, strict=True)), samples)
 
     def is_random_field(self, formula: Expression) -> bool:
         return not formula.names.isdisjoint(self.fields)
@@ -156,7 +172,7 @@ class Formulas:
         parts = defaultdict(list)
         interpolated = []
         for piece in owned:
-            separated = self.separated(piece.formula)
+            separated = self.separated(sites, piece)
             values = sites.variables(piece.formula.names, piece.rows)
             for theta, factor in separated.terms.items():
                 parts[theta].append((piece.rows, factor.evaluate(values)))
@@ -191,13 +207,23 @@ class Formulas:
             )
             if dirichlet:
                 raise InputError(message)
-            warnings.warn(message, WromWarning, stacklevel=2)
+            doubt(message)
         return result.coefficients, [sites.function([(rows, each)]) for each in result.functions]
+
+    def is_symbolic(self, nodes: Sites, piece: Piece) -> bool:
+        return not (self.separated(nodes, piece).rest or self.is_random_field(piece.formula))
+
+    def extremes(self, sites: Sites, piece: Piece) -> tuple[float, float]:
+        """The least and the largest value of a formula, at the mean parameter."""
+        mean = dict(zip(self.parameters.names, self.parameters.mean, strict=True))
+        values = np.broadcast_to(self._values(sites, piece, mean), len(piece.rows))
+        lower, upper = bounding_box(self.comm, values[:, None])
+        return float(lower[0]), float(upper[0])
 
     def on_boundary(self, nodes: Sites, piece: Piece) -> Expanded:
         """A formula on facets: symbolic if it can be, else by its values at the `nodes` there."""
-        separated = self.separated(piece.formula)
-        if separated.rest or self.is_random_field(piece.formula):
+        separated = self.separated(nodes, piece)
+        if not self.is_symbolic(nodes, piece):
             expanded = self.at_sites(nodes, [piece])
             # Between its nodes, a quadratic can be negative.
             nonnegative = expanded.nonnegative and nodes.space.ufl_element().degree() == 1

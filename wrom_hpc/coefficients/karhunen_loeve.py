@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from wrom_hpc.coefficients.covariance import covariance_grid
+from wrom_hpc.coefficients.covariance import covariance_grid, grid_axes
 from wrom_hpc.errors import InputError, WromError
 from wrom_hpc.runtime.collective import bounding_box, total
 from wrom_hpc.study.diffusion import MAX_FIELD_TERMS, RandomField
@@ -31,19 +31,30 @@ class Expansion:
     Attributes:
         eigenvalues: (K,), falling.
         modes: (K, n), sqrt(lambda_k) phi_k at this rank's vertices.
+        share: of the field's variance, that these terms hold.
+        blur: about the share of their own variance that the covariance's grid has lost.
     """
 
     eigenvalues: np.ndarray
     modes: np.ndarray
+    share: float
+    blur: float
 
 
 class _Covariance:
     """W^1/2 C W^1/2, less the eigenpairs found so far, as a PETSc shell matrix."""
 
-    def __init__(self, field: RandomField, points: np.ndarray, masses: np.ndarray, comm: Any):
+    def __init__(
+        self,
+        field: RandomField,
+        points: np.ndarray,
+        masses: np.ndarray,
+        axes: np.ndarray,
+        comm: Any,
+    ):
         self.comm = comm
-        lower, upper = bounding_box(comm, points)
-        self.grid = covariance_grid(field, lower, upper, comm.allreduce(len(points)))
+        lower, upper = bounding_box(comm, points @ axes)
+        self.grid = covariance_grid(field, axes, lower, upper, comm.allreduce(len(points)))
         self.spread = self.grid.interpolation(points).multiply(np.sqrt(masses)[:, None]).tocsr()
         self.values, self.vectors = np.zeros(0), np.zeros((0, len(points)))
 
@@ -87,11 +98,17 @@ class _Covariance:
 
 
 def karhunen_loeve(
-    field: RandomField, points: np.ndarray, masses: np.ndarray, comm: Any, where: str
+    field: RandomField,
+    points: np.ndarray,
+    masses: np.ndarray,
+    comm: Any,
+    where: str,
+    turning: bool = True,
 ) -> Expansion:
     """Expand `field` on this rank's vertices (n, dimension) with their masses (n,). Collective.
 
-    The result is the same on any number of ranks. `where` starts the error messages.
+    The result is the same on any number of ranks. `where` starts the error messages. With
+    `turning`, the covariance's grid may follow the body's own axes.
     """
     if len(field.length) not in (1, points.shape[1]):
         raise InputError(
@@ -100,7 +117,8 @@ def karhunen_loeve(
         )
     volume, vertices = total(comm, [masses.sum(), len(masses)])
     variance = field.std**2 * volume
-    covariance = _Covariance(field, points, masses, comm)
+    axes = grid_axes(points, masses, comm) if turning else np.eye(points.shape[1])
+    covariance = _Covariance(field, points, masses, axes, comm)
     count = _search(covariance, field, variance, int(vertices), where)
     values = covariance.values
     modes = np.sqrt(np.maximum(values, 0.0))[:, None] * covariance.vectors
@@ -109,7 +127,11 @@ def karhunen_loeve(
         stop = _cluster_end(values, start)
         modes[start:stop] = _canonical(modes[start:stop], covariance)
         start = stop
-    return Expansion(values[:count], modes[:count] / np.sqrt(masses))
+    grid = covariance.grid
+    blurs = [grid.blur(grid.convolve(total(comm, covariance.spread.T @ m))) for m in modes[:count]]
+    kept = values[:count]
+    share, blur = float(kept.sum() / variance), float(np.average(blurs, weights=kept))
+    return Expansion(kept, modes[:count] / np.sqrt(masses), share, blur)
 
 
 def _search(

@@ -5,12 +5,18 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
+
+import numpy as np
 
 from wrom_hpc.reading.expressions import COORDINATES, Expression
 
 # A product that would expand into more terms is interpolated instead.
 _MOST_TERMS = 600
 _HIGHEST_POWER = 4
+# Terms that are this many times larger than their sum are taken about the parameters' means.
+_CANCELLATION = 8.0
+_MOST_CENTRED = 32
 
 # The factors of theta and of a, each a sorted tuple of texts, and the number in front.
 _Sum = dict[tuple[tuple[str, ...], tuple[str, ...]], float]
@@ -28,6 +34,14 @@ class Separated:
     rest: Expression | None
 
 
+@dataclass(frozen=True)
+class Scene:
+    """Where a formula lives: `means` of the parameters, and `samples` (m,) of every name."""
+
+    means: Mapping[str, float]
+    samples: Mapping[str, np.ndarray]
+
+
 def mode_name(coefficient: str) -> str:
     """The name, in the spatial factors, of the mode that a field's coefficient multiplies."""
     return f"_mode_{coefficient}"
@@ -38,13 +52,16 @@ class _NotSeparable(Exception):
 
 
 def separate(
-    formula: Expression, fields: Mapping[str, tuple[float, Sequence[str]]] | None = None
+    formula: Expression,
+    fields: Mapping[str, tuple[float, Sequence[str]]] | None = None,
+    scene: Scene | None = None,
 ) -> Separated:
     """Expand `formula`, merging the terms of one theta.
 
-    `fields` gives the mean of each random field and the names of its coefficients.
+    `fields` gives the mean of each random field and the names of its coefficients. With a
+    `scene`, sums such as y - y0 in map coordinates are split so that their terms do not cancel.
     """
-    splitter = _Splitter(fields or {})
+    splitter = _Splitter(fields or {}, scene)
     affine: _Sum = {}
     rest = []
     for sign, node in splitter.summands(formula.tree, 1.0):
@@ -53,7 +70,7 @@ def separate(
         except _NotSeparable:
             rest.append(("-" if sign < 0 else "") + f"({ast.unparse(node)})")
     factors = defaultdict(list)
-    for (theta, spatial), number in affine.items():
+    for (theta, spatial), number in splitter.centred(affine).items():
         factors[_product(theta)].append(_product((repr(number), *spatial)))
     terms = {Expression(theta): Expression(_sum(parts)) for theta, parts in factors.items()}
     return Separated(terms, Expression(_sum(rest)) if rest else None)
@@ -96,6 +113,31 @@ def _multiply(first: _Sum, second: _Sum) -> _Sum:
 @dataclass(frozen=True)
 class _Splitter:
     fields: Mapping[str, tuple[float, Sequence[str]]]
+    scene: Scene | None
+
+    def centred(self, terms: _Sum) -> _Sum:
+        """sum theta a; if that cancels, as sum mean(theta) a + sum (theta - mean(theta)) a."""
+        if self.scene is None or not 1 < len(terms) <= _MOST_CENTRED:
+            return terms
+
+        def at(factors: tuple[str, ...], values: Mapping[str, Any]) -> Any:
+            return Expression(_product(factors)).evaluate(values)
+
+        samples = self.scene.samples
+        parts = [n * at(theta, samples) * at(a, samples) for (theta, a), n in terms.items()]
+        sizes, sums = np.nan_to_num(np.abs(np.broadcast_arrays(*parts)), posinf=0.0), sum(parts)
+        if sizes.max() <= _CANCELLATION * np.nan_to_num(np.abs(sums)).max():
+            return terms
+        fixed: list[str] = []
+        result: _Sum = {}
+        for (theta, spatial), number in terms.items():
+            mean = float(at(theta, self.scene.means))
+            if not np.isfinite(mean):
+                return terms
+            fixed.append(_product((repr(number * mean), *spatial)))
+            if theta:
+                result[(f"({_product(theta)}) - ({mean!r})",), spatial] = number
+        return {((), (_sum(fixed),)): 1.0, **result}
 
     def dependence(self, node: ast.expr) -> tuple[bool, bool]:
         """Whether a node varies with the parameters, and whether in space."""
@@ -136,9 +178,9 @@ class _Splitter:
             return {(text, ()) if random else ((), text): 1.0}
         match node:
             case ast.BinOp(left, ast.Add(), right):
-                return _add(self.expand(left), self.expand(right))
+                return self.centred(_add(self.expand(left), self.expand(right)))
             case ast.BinOp(left, ast.Sub(), right):
-                return _add(self.expand(left), _scale(self.expand(right), -1.0))
+                return self.centred(_add(self.expand(left), _scale(self.expand(right), -1.0)))
             case ast.BinOp(left, ast.Div(), right):
                 return _multiply(self.expand(left), self.reciprocal(right))
             case ast.BinOp(left, ast.Pow(), ast.Constant(value=float() as power)) if (

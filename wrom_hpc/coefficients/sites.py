@@ -14,10 +14,14 @@ from wrom_hpc.reading.expressions import COORDINATES
 
 @dataclass(frozen=True)
 class Field:
-    """mean + sum of coefficient * mode, with the modes (n,) at this rank's own vertices."""
+    """mean + sum of coefficient * mode, with the modes (n,) at this rank's own vertices.
+
+    The modes hold `share` of the variance of the field that they expand.
+    """
 
     mean: float
     modes: dict[str, np.ndarray]
+    share: float
 
 
 class Sites:

@@ -14,24 +14,15 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from wrom_hpc.errors import InputError, WromError
+from wrom_hpc.files import partial_path, sync, writing
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import data_of, load
 from wrom_hpc.runtime.collective import on_root
+from wrom_hpc.runtime.internals import agree_on_distribution, file_for_one_mesh
 
 FORMAT_VERSION = 1
 _GROUP = "/wrom"
 _BYTES_PER_CELL = 250  # of a mesh in a checkpoint, a little above that of tetrahedra
-
-
-class _OneMeshFile(firedrake.CheckpointFile):
-    """Skips the three walks over the mesh by which Firedrake checks it for each function."""
-
-    _has_topology = False
-
-    def _save_mesh_topology(self, tmesh: Any) -> None:
-        if not self._has_topology:
-            super()._save_mesh_topology(tmesh)
-            self._has_topology = True
 
 
 def as_function(space: Any, values: np.ndarray, name: str) -> Any:
@@ -49,14 +40,15 @@ def _mark(model: ModelData) -> float:
 def write_basis(
     path: Path, space: Any, lifting: np.ndarray, modes: np.ndarray, model: ModelData
 ) -> None:
-    """Write the file in place. Collective over the space's communicator."""
+    """Write the file, whole or not at all. Collective over the space's communicator."""
     mesh, comm = space.mesh(), space.comm
     needed = 8 * space.dim() * (len(lifting) + len(modes) + 4)
     needed += _BYTES_PER_CELL * comm.allreduce(mesh.cell_set.size)
     # Parallel HDF5 may hang or crash when a write fails on some ranks only, so look first.
     if on_root(comm, lambda: shutil.disk_usage(path.parent).free) < needed:
         raise WromError(f"cannot write {path}: No space left on device for {needed / 1e6:.1f} MB")
-    with _OneMeshFile(str(path), "w", comm=comm) as file:
+    agree_on_distribution(mesh)
+    with file_for_one_mesh(str(partial_path(path)), comm) as file:
         file.save_mesh(mesh)
         # A zero function stores the space even where there is nothing else to store.
         for name, rows in ("lifting", lifting), ("mode", modes):
@@ -69,10 +61,17 @@ def write_basis(
         for key, value in attributes.items():
             file.set_attr(_GROUP, key, value)
 
+    def commit() -> None:
+        with writing(path):
+            sync(partial_path(path))
+            partial_path(path).replace(path)
+
+    on_root(comm, commit)
+
 
 def _mesh_name(path: Path, model: ModelData) -> str:
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking=False) as file:
             attributes = dict(file[_GROUP].attrs)
     except FileNotFoundError:
         raise InputError(f"{path} is missing; `wrom run` writes it beside rom.h5") from None

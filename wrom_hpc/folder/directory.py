@@ -5,29 +5,29 @@ All of this runs on one rank and needs no PETSc, so a refusal comes before any e
 
 from __future__ import annotations
 
-import errno
-import fcntl
 import hashlib
 import json
 import math
 import os
 import shutil
-import socket
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.errors import InputError
 from wrom_hpc.files import PARTIAL_PREFIX, write_text, writing
+from wrom_hpc.folder.lock import take_lock
 from wrom_hpc.online.storage import read_model
 from wrom_hpc.study import Study
 
-FORMAT_VERSION = 1
+# Snapshots of version 1 keep the solution's level, and formulas in the user's origin.
+FORMAT_VERSION = 2
+# Where the model of an unfinished run goes if the folder still holds a finished one.
+UNFINISHED_MODEL = "unfinished-rom.h5"
 # summary.json marks a finished run: it is the first to go and the last to be written.
 RESULTS = (
     "summary.json", "rom.h5", "basis.h5", "errors.csv", "statistics.json", "report.html",
-    "convergence.png", "eigenvalues.png", "estimates.png", "fields.png", "fields",
+    "convergence.png", "eigenvalues.png", "estimates.png", "fields.png", "fields", UNFINISHED_MODEL,
 )  # fmt: skip
 # The keys that the stored snapshots depend on, and those that only the results do.
 _SNAPSHOT_KEYS = (
@@ -104,32 +104,6 @@ class RunDirectory:
         self._record: dict[str, Any] = {}
         self._lock: int | None = None
 
-    def _take_lock(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                holder = os.read(self._lock, 200).decode(errors="replace").strip()
-                raise InputError(
-                    f"{self.path} is in use by another run ({holder}); wait for it to end, "
-                    "or choose another folder"
-                ) from None
-            except OSError as error:
-                if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-                    raise
-                message = f"{self.path} is on a file system without locks; start one run at a time"
-                warnings.warn(message, WromWarning, stacklevel=2)
-            os.ftruncate(self._lock, 0)
-            os.write(self._lock, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
-            trial = self.path / f"{PARTIAL_PREFIX}trial"
-            trial.touch()
-            trial.unlink()
-        except OSError as error:
-            cause = "it is not a folder" if error.errno == errno.EEXIST else error.strerror
-            raise InputError(f"cannot write to {self.path}: {cause}") from None
-
     def release(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
@@ -145,7 +119,7 @@ class RunDirectory:
 
     def claim(self, study: Study, force: bool) -> bool:
         """Lock the folder and check it against `study`; whether that run is already finished."""
-        self._take_lock()
+        self._lock = take_lock(self.path)
         if force:
             self.clear_results()
             _remove(self.checkpoints)
@@ -155,7 +129,7 @@ class RunDirectory:
                 raise InputError(f"{self.path} holds {taken[0]} of an unknown run. {_WAY_OUT}")
             if any(self.checkpoints.glob("[!.]*")):
                 raise InputError(f"{self.checkpoints} holds files of an unknown run. {_WAY_OUT}")
-        elif stored.get("format_version") != FORMAT_VERSION:
+        elif stored.get("format_version") not in (1, FORMAT_VERSION):
             raise InputError(f"{self.path} was written by a newer wrom-hpc; upgrade to resume it")
         elif self._holds_work():
             old = stored["study"]
@@ -166,8 +140,13 @@ class RunDirectory:
         for folder in (self.path, self.checkpoints):
             for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
                 _remove(leftover)
-        self._record = {**self._record, "format_version": FORMAT_VERSION, "study": identity}
+        self._record = {"format_version": FORMAT_VERSION, **self._record, "study": identity}
         return self._is_finished(study)
+
+    @property
+    def version(self) -> int:
+        """The format of the work in a claimed folder, which a resumed run keeps."""
+        return int(self._record["format_version"])
 
     def _holds_work(self) -> bool:
         """False after a run that failed before its first result, which any study may replace."""
@@ -209,9 +188,10 @@ class RunDirectory:
                 self.checkpoints.mkdir(exist_ok=True)
             write_text(self._record_path, json.dumps(self._record, indent=1))
 
-    def clear_results(self) -> None:
+    def clear_results(self, but: str = "") -> None:
         for name in RESULTS:
-            _remove(self.path / name)
+            if name != but:
+                _remove(self.path / name)
 
 
 def _agree(stored: Any, found: Any) -> bool:

@@ -25,6 +25,13 @@ _CELLS = {
     "quadrilateral": (9, 0, (0, 1, 3, 2), []),
     "hexahedron": (12, 0, (0, 1, 3, 2, 4, 5, 7, 6), []),
 }
+# By cell: the vertices that span it from its first, and the order that mirrors its vertices.
+_MIRRORS = {
+    "triangle": ((1, 2), (0, 2, 1)),
+    "tetrahedron": ((1, 2, 3), (0, 2, 1, 3)),
+    "quadrilateral": ((1, 3), (0, 3, 2, 1)),
+    "hexahedron": ((1, 3, 4), (0, 3, 2, 1, 4, 7, 6, 5)),
+}
 _OPENING = '<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
 _TYPES = {"<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 
@@ -64,6 +71,17 @@ class Drawing:
             order += [nodes[1][numbers[edge]][0] for edge in edges]
         self.cells = scalar.cell_node_map().values[:, order]
         self.cell_type = quadratic if degree == 2 else linear
+        if mesh.geometric_dimension == mesh.topological_dimension > 1:
+            self._orient(*_MIRRORS[mesh.ufl_cell().cellname], edges if degree == 2 else [])
+
+    def _orient(self, spanning: Sequence[int], mirror: Sequence[int], edges: list[Any]) -> None:
+        """Mirror the cells that Firedrake holds inside out; VTK gives those a negative volume."""
+        first = self.points[self.cells[:, 0]]
+        a, b, *c = ((self.points[self.cells[:, k]] - first).T for k in spanning)
+        volumes = (np.cross(a, b, axis=0) * c[0]).sum(axis=0) if c else a[0] * b[1] - a[1] * b[0]
+        middles = [edges.index(tuple(sorted(mirror[end] for end in edge))) for edge in edges]
+        order = [*mirror, *(len(mirror) + middle for middle in middles)]
+        self.cells = np.where((volumes < 0)[:, None], self.cells[:, order], self.cells)
 
     def convert(self, function: Any) -> Any:
         """`function` in the drawing's space. Collective."""

@@ -79,7 +79,7 @@ def _picture(drawing: Drawing, mean: Any, std: Any) -> FieldPicture | None:
     return FieldPicture((lower[x], upper[x], lower[y], upper[y]), images[0], images[1], caption)
 
 
-def write_fields(
+def write_moments(
     path: Path,
     space: Any,
     lifting: np.ndarray,

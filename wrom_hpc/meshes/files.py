@@ -7,15 +7,20 @@ from typing import Any
 import firedrake
 import h5py
 import numpy as np
+from mpi4py.util import pkl5
 from petsc4py import PETSc
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshes.domain import CELL_LABEL, FACET_LABEL, UNTAGGED, Domain
-from wrom_hpc.meshes.gmsh_cells import Cells, read_cells, stray_facets
+from wrom_hpc.meshes.domain import Domain
+from wrom_hpc.meshes.gmsh_cells import read_cells
 from wrom_hpc.meshes.partition import bisect_cells
+from wrom_hpc.meshes.plex import check_mesh_size, integers, mesh_from_share
+from wrom_hpc.meshes.shares import shares_of
 from wrom_hpc.runtime.collective import collectively, on_root, total
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A text file of triangles has half of this, and one of tetrahedra more.
+_BYTES_PER_VERTEX = 200
 
 
 def load_domain(path: Path, comm: Any, where: str) -> Domain:
@@ -43,73 +48,28 @@ def _is_hdf5(path: Path) -> bool:
 
 def _from_gmsh(path: Path, comm: Any) -> tuple[Any, dict[tuple[int, int], str]]:
     """Rank 0 reads the file. PETSc's own reader would keep only one group of each element."""
+    shares = names = None
     with collectively(comm):
-        cells = read_cells(path) if comm.rank == 0 else None
-        if cells and len(cells.corners) < comm.size:
-            raise InputError(
-                f"its {len(cells.corners)} cells are too few for {comm.size} ranks; "
-                "use fewer ranks, or a finer mesh"
-            )
-    dimension, width, names = comm.bcast(
-        cells and (cells.points.shape[1], cells.corners.shape[1], cells.names)
-    )
-    plex = PETSc.DMPlex().createFromCellList(
-        dimension,
-        _integers(cells.corners if cells else np.zeros((0, width))),
-        cells.points if cells else np.zeros((0, dimension)),
-        comm=comm,
-    )
-    plex.setName("mesh_topology")
-    for label in (CELL_LABEL, FACET_LABEL):
-        plex.createLabel(label)
-    plex.markBoundaryFaces("outer")
-    with collectively(comm):
-        if cells:
-            _label(plex, cells)
-    plex.removeLabel("outer")
-    centres = cells.points[cells.corners].mean(axis=1) if cells else np.zeros((0, dimension))
-    options = _distribution(centres, comm)
-    return firedrake.Mesh(plex, name="mesh", distribution_parameters=options, comm=comm), names
+        if comm.rank == 0:
+            cells = read_cells(path)
+            check_mesh_size(len(cells.corners), cells.points.shape[1], "it is too large")
+            shares, names = list(shares_of(cells, comm.size)), cells.names
+            del cells
+    share = pkl5.Intracomm(comm).scatter(shares)  # unlike `comm`, this sends over 2 GB
+    del shares
+    return mesh_from_share(share, comm), comm.bcast(names)
+
+
+def rough_size(path: Path) -> float:
+    """About how many vertices a mesh file has, from its length and without reading it."""
+    return path.stat().st_size / _BYTES_PER_VERTEX
 
 
 def _distribution(centres: np.ndarray, comm: Any) -> dict[str, Any]:
     """Firedrake's parameters for sending off this rank's cells, given in the order of its plex."""
     ranks = bisect_cells(centres, comm.size, partial(total, comm))
     sizes = np.bincount(ranks, minlength=comm.size)
-    return {"partition": (_integers(sizes), _integers(np.argsort(ranks, kind="stable")))}
-
-
-def _integers(values: Any) -> np.ndarray:
-    return np.ascontiguousarray(values, dtype=PETSc.IntType)
-
-
-def _label(plex: Any, cells: Cells) -> None:
-    """Put the groups into the labels of a plex that is all on this rank."""
-
-    def mark(label: str, tag: int, points: Any) -> None:
-        members = PETSc.IS().createGeneral(_integers(np.unique(points)), comm=PETSc.COMM_SELF)
-        plex.getLabel(label).setStratumIS(tag, members)
-
-    outer = plex.getStratumIS("outer", 1).indices if plex.getStratumSize("outer", 1) else []
-    first_facet, end = plex.getHeightStratum(1)
-    if len(cells.corners) * plex.getConeSize(0) != 2 * (end - first_facet) - len(outer):
-        raise InputError(
-            "some cells overlap, as more than two share a side; cut the parts out of each other "
-            "with BooleanFragments, and mesh again"
-        )
-    for tag, members in cells.cell_groups.items():
-        mark(CELL_LABEL, tag, members)
-    first_vertex = plex.getDepthStratum(0)[0]
-    untagged = set(outer)
-    for tag, corners in cells.facet_groups.items():
-        joins = [plex.getFullJoin(each) for each in _integers(corners + first_vertex)]
-        if not all(len(join) == 1 and first_facet <= join[0] < end for join in joins):
-            raise InputError(stray_facets(tag, plex.getDimension()))
-        facets = [join[0] for join in joins]
-        mark(FACET_LABEL, tag, facets)
-        untagged.difference_update(facets)
-    if untagged:
-        mark(FACET_LABEL, UNTAGGED, list(untagged))
+    return {"partition": (integers(sizes), integers(np.argsort(ranks, kind="stable")))}
 
 
 def _stored_mesh(path: Path) -> tuple[str, list[int]]:

@@ -1,12 +1,13 @@
 """From the elements of a Gmsh file to checked cells, facets and groups. Not collective."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.algebra.dof_keys import mix
+from wrom_hpc.errors import InputError
+from wrom_hpc.findings import doubt
 from wrom_hpc.meshes.gmsh_format import GmshFile, Shape, parse_gmsh
 
 _ENTITIES = {2: "Surface", 3: "Volume"}
@@ -42,9 +43,8 @@ def read_cells(path: Path) -> Cells:
     dimension = shape.dimension
     listed, tags = _joined(mesh, shape)
     # An element of several groups is listed once for each.
-    first, rows = _distinct(np.sort(listed, axis=1))
-    used, corners = np.unique(listed[first], return_inverse=True)
-    corners = corners.reshape(len(first), -1)
+    first, rows = _distinct(listed)
+    used, corners = _renumbered(listed[first])
     points = _points(mesh, used, dimension)
     _check_volumes(points, corners, shape)
 
@@ -61,7 +61,7 @@ def read_cells(path: Path) -> Cells:
     return Cells(
         points,
         corners[:, _PLEX_ORDER.get((dimension, shape.corners), slice(None))],
-        {tag: np.unique(rows[tags == tag]) for tag in np.unique(tags[tags > 0]).tolist()},
+        {tag: _members(rows[tags == tag], len(first)) for tag in _present(tags)},
         facet_groups,
         mesh.names,
     )
@@ -98,13 +98,36 @@ def _joined(mesh: GmshFile, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(nodes), np.concatenate(tags)
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first occurs, and which of those each row is."""
-    order = np.lexsort(rows.T)
-    new = np.r_[True, (np.diff(rows[order], axis=0) != 0).any(axis=1)]
-    which = np.empty(len(rows), dtype=int)
-    which[order] = np.cumsum(new) - 1
-    return order[new], which
+def _present(tags: np.ndarray) -> list[int]:
+    """The positive tags. They come in runs."""
+    heads = np.r_[tags[0], tags[1:][tags[1:] != tags[:-1]]]
+    return np.unique(heads[heads > 0]).tolist()
+
+
+def _members(rows: np.ndarray, count: int) -> np.ndarray:
+    member = np.zeros(count, dtype=bool)
+    member[rows] = True
+    return np.flatnonzero(member)
+
+
+def _distinct(elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each set of nodes first occurs, and which of those each element has."""
+    keys = sum(mix(column) for column in elements.T)
+    ordered = np.sort(keys)
+    if (ordered[1:] != ordered[:-1]).all():
+        return np.arange(len(elements)), np.arange(len(elements))
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+def _renumbered(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The node numbers that occur, and `nodes` as places among them."""
+    if nodes.min() < 0 or nodes.max() > 4 * nodes.size:
+        used, places = np.unique(nodes, return_inverse=True)
+        return used, places.reshape(nodes.shape)
+    used = _members(nodes, nodes.max() + 1)
+    places = np.empty(used[-1] + 1, dtype=int)
+    places[used] = np.arange(len(used))
+    return used, places[nodes]
 
 
 def _points(mesh: GmshFile, used: np.ndarray, dimension: int) -> np.ndarray:
@@ -128,8 +151,17 @@ def _points(mesh: GmshFile, used: np.ndarray, dimension: int) -> np.ndarray:
 
 
 def _check_volumes(points: np.ndarray, corners: np.ndarray, shape: Shape) -> None:
-    edges = points[corners[:, _EDGES[shape.dimension, shape.corners]]] - points[corners[:, :1]]
-    flat = np.abs(np.linalg.det(edges)) <= 1e-13 * np.linalg.norm(edges, axis=2).prod(axis=1)
+    axes = np.ascontiguousarray(points.T)
+    origin = axes.take(corners[:, 0], axis=1)
+    edges = [
+        axes.take(corners[:, k], axis=1) - origin for k in _EDGES[shape.dimension, shape.corners]
+    ]
+    if shape.dimension == 2:
+        volumes = edges[0][0] * edges[1][1] - edges[0][1] * edges[1][0]
+    else:
+        volumes = np.einsum("kn,kn->n", edges[0], np.cross(edges[1], edges[2], axis=0))
+    lengths = np.prod([np.sqrt(np.einsum("kn,kn->n", edge, edge)) for edge in edges], axis=0)
+    flat = np.abs(volumes) <= 1e-13 * lengths
     if flat.any():
         raise InputError(
             f"{flat.sum()} of its {shape.plural} have no volume, one of them at "
@@ -141,18 +173,12 @@ def _warn_of_losses(path: Path, mesh: GmshFile, dimension: int) -> None:
     kind = _ENTITIES[dimension]
     lost = [tag for d, tag in mesh.entities if d == dimension and (d, tag) not in mesh.meshed]
     if lost and any(mesh.entities.values()):
-        warnings.warn(
+        doubt(
             f"{path.name}: {kind} {', '.join(map(str, lost[:10]))} has no cells and is left out, "
-            f"as Gmsh saves only what is in a physical group; to keep it, add a Physical {kind}",
-            WromWarning,
-            stacklevel=2,
+            f"as Gmsh saves only what is in a physical group; to keep it, add a Physical {kind}"
         )
     if mesh.periodic:
-        warnings.warn(
-            f"{path.name}: its periodic links are ignored; those sides are ordinary boundaries",
-            WromWarning,
-            stacklevel=2,
-        )
+        doubt(f"{path.name}: its periodic links are ignored; those sides are ordinary boundaries")
 
 
 def show_point(point: np.ndarray) -> str:

@@ -65,10 +65,13 @@ class GmshFile:
 class _Numbers:
     """A cursor over the numbers of a section. A kind is "int", "size" or "real"."""
 
-    def __init__(self, content: bytes, types: dict[str, np.dtype] | None) -> None:
+    def __init__(self, content: bytes, types: dict[str, np.dtype] | None, whole: bool) -> None:
+        """`whole`: the section holds only integers, which are quicker to read."""
         self.types = types
         self.content = content
-        self.values = np.zeros(0) if types else np.fromstring(content, sep=" ")
+        self.values = (
+            np.zeros(0) if types else np.fromstring(content, int if whole else float, sep=" ")
+        )
         self.position = 0
 
     def left(self, kind: str) -> int:
@@ -84,7 +87,11 @@ class _Numbers:
         else:
             values = self.values[self.position : self.position + count]
         with np.errstate(invalid="ignore"):
-            return values if kind == "record" else values.astype(float if kind == "real" else int)
+            return (
+                values
+                if kind == "record"
+                else values.astype(float if kind == "real" else int, copy=False)
+            )
 
     def take(self, kind: str, count: int) -> np.ndarray:
         values = self.peek(kind, count)
@@ -182,12 +189,12 @@ def _read_section(
     elif name == "Periodic":
         mesh.periodic = True
     elif version == "4.1" and name in ("Entities", "Nodes", "Elements"):
-        numbers = _Numbers(body, types)
+        numbers = _Numbers(body, types, name == "Elements")
         {"Entities": _entities, "Nodes": _nodes_4, "Elements": _elements_4}[name](mesh, numbers)
         numbers.finish()
     elif name in ("Nodes", "Elements"):
         count, _, rest = body.partition(b"\n")
-        numbers = _Numbers(rest, types)
+        numbers = _Numbers(rest, types, name == "Elements")
         (_nodes_2 if name == "Nodes" else _elements_2)(mesh, numbers, int(count))
         numbers.finish()
     elif name == "ParametricNodes":

@@ -13,11 +13,11 @@ _TILT = 1e-4 * np.sqrt([2.0, 3.0, 5.0])
 
 
 def bisect_cells(
-    centres: np.ndarray, parts: int, total: Callable[[np.ndarray], np.ndarray] = np.asarray
+    centres: np.ndarray, parts: int, total: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """The part, from 0, of each cell with a centre in `centres` (n, dimension).
 
-    If the cells are spread over ranks, `total` sums an array over those, and this is collective.
+    The cells are spread over ranks, and `total` sums an array over those. Collective.
     """
     dimension = centres.shape[1]
     part = np.zeros(len(centres), dtype=int)
@@ -46,3 +46,28 @@ def bisect_cells(
         shares[split + lower_shares[split]] = shares[split] // 2
         shares[split] = lower_shares[split]
     return part
+
+
+def in_space_order(centres: np.ndarray, parts: int) -> np.ndarray:
+    """An order of all n cells in which part p has those from n p // parts to n (p + 1) // parts.
+
+    Within a part they follow a Z curve, so that neighbours in space are neighbours in memory.
+    """
+    count, dimension = centres.shape
+    offsets = np.ascontiguousarray((centres - centres.min(axis=0)).T)
+    bits = 12 if dimension == 2 else 8
+    steps = np.arange(2**bits)
+    spread = sum(((steps >> bit) & 1) << (dimension * bit) for bit in range(bits))
+    grid = (offsets * ((2**bits - 1) / (offsets.max() or 1.0))).astype(int)
+    codes = sum(spread[row] << axis for axis, row in enumerate(grid))  # type: ignore[index]
+
+    def ordered(cells: np.ndarray, first: int, last: int) -> np.ndarray:
+        if last - first == 1:
+            return np.sort(codes[cells] * count + cells) % count  # type: ignore[index]
+        middle, own = (first + last) // 2, offsets[:, cells]
+        position = own[own.var(axis=1).argmax()] + _TILT[:dimension] @ own
+        cut = count * middle // parts - count * first // parts
+        cells = cells[np.argpartition(position, cut)]
+        return np.r_[ordered(cells[:cut], first, middle), ordered(cells[cut:], middle, last)]
+
+    return ordered(np.arange(count), 0, parts)

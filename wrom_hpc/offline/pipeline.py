@@ -1,112 +1,203 @@
-"""From a study's problem to its reduced model: the offline phase, stage by stage."""
+"""A run from top to bottom: from a study's problem to the files in its folder."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
 
+from wrom_hpc.errors import InputError
+from wrom_hpc.files import partial_path, writable_folder
+from wrom_hpc.folder.basis_file import write_basis
+from wrom_hpc.folder.checkpoints import Store
+from wrom_hpc.folder.fingerprint import check_layouts, fingerprint
+from wrom_hpc.folder.paraview import can_draw
+from wrom_hpc.folder.results import publish, staging, write_json
+from wrom_hpc.folder.solution_moments import write_moments
+from wrom_hpc.offline.bases import Reduced, by_greedy, by_pod, complete_solves
+from wrom_hpc.offline.session import Session
+from wrom_hpc.offline.steps import Steps
+from wrom_hpc.offline.summary import metadata_of, summary_of
+from wrom_hpc.offline.verdict import Evidence, basis_in_words, judged, tolerance_in_words
+from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.reduction.greedy import Greedy
-from wrom_hpc.reduction.pod import weighted_pod
+from wrom_hpc.online.draws import replicate_sizes
+from wrom_hpc.online.kernel import compiled_solver
+from wrom_hpc.online.model import ReducedModel
+from wrom_hpc.online.replicates import check_thresholds, reduced_moments, sample, settings_of
+from wrom_hpc.online.statistics import statistics
+from wrom_hpc.online.storage import write_model
+from wrom_hpc.problems.affine import AffineProblem, background_of
+from wrom_hpc.problems.assembly import assemble
+from wrom_hpc.problems.build import build_problem, resolve_problem
 from wrom_hpc.reduction.projection import project
-from wrom_hpc.reduction.residual import Certification, ResidualTable
-from wrom_hpc.reduction.snapshots import Snapshots
+from wrom_hpc.reduction.residual import Certification
+from wrom_hpc.reduction.rounding import numerical_noise, rounding_allowances
 from wrom_hpc.reduction.validation import Validator
-from wrom_hpc.runtime.progress import Progress
+from wrom_hpc.report import FieldPicture, write_report
+from wrom_hpc.report.words import field_in_words
+from wrom_hpc.runtime.collective import collectively, on_root, once_a_node
 from wrom_hpc.runtime.supervisor import Supervisor
-from wrom_hpc.sampling import TrainingSet
+from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.solvers.truth import Truth
-from wrom_hpc.study import Study
 
-_STOPS = {
-    "size": "the size asked for",
-    "tolerance": "the tolerance is met",
-    "rank": "the snapshots span no more, to solver.tolerance",
-    "exhaustion": "the training set is exhausted, as no node adds anything",
-}
+Moments = tuple[np.ndarray, np.ndarray]
 
 
-@dataclass(frozen=True)
-class _Reduced:
-    """A basis, (N, n), with what later stages can reuse, and its part of summary.json."""
+def reduce_study(session: Session) -> None:
+    """Do the run. If it seems finished, only check that the problem is the same. Collective."""
+    study, team, progress = session.study, session.team, session.progress
+    world, directory = team.world, session.directory
 
-    basis: np.ndarray
-    approximate: Callable[[np.ndarray], np.ndarray]
-    table: ResidualTable | None
-    facts: dict[str, Any]
+    # The truth problem.
+    with progress.phase("mesh"):
+        once_a_node(world, compiled_solver)
+        problem, parameters = _problem(session)
+    check_thresholds(study.statistics.thresholds, tuple(problem.outputs))
+    training_set = session.training_set or study.training_set(parameters)
+    with progress.phase("assembly"):
+        discretisation = assemble(problem, parameters.names)
+        check_layouts(discretisation.keys, team)
+        marks = fingerprint(discretisation, parameters)
+        on_root(world, lambda: directory.record(marks))
+        if session.seems_finished:
+            return
+        _introduce(session, problem, parameters)
+        truth = Truth(discretisation, parameters, team, study.reduction.certify, session.centring)
+    if study.reduction.certify:
+        with progress.phase("certificate"):
+            _ = truth.coercivity  # a bad inner product is refused before the snapshots
 
+    # The basis and the model, which is saved at once.
+    store = Store(directory.checkpoints, team, discretisation.keys)
+    supervisor = Supervisor(store, team, progress, session.stop, study.checkpoint.seconds)
+    method = by_pod if study.reduction.method == "pod" else by_greedy
+    reduced = method(study, truth, training_set, supervisor)
+    basis, facts = reduced.basis, {"training_size": len(training_set.weights), **reduced.facts}
+    progress.say(basis_in_words(len(basis), facts["stop_reason"]))
+    with progress.phase("projection"):
+        model = project(truth, basis)
+        noise = numerical_noise(truth, basis, model, study.solver.tolerance)
+    model = replace(model, metadata=metadata_of(study, problem, facts), resolution=noise.resolution)
+    evidence = Evidence(study, world.bcast(session.doubts), noise.share)
+    steps = Steps(session, supervisor)
+    steps.save(judged(model, evidence))
 
-class Pipeline:
-    """The stages of one run. All methods are collective."""
-
-    def __init__(
-        self, study: Study, truth: Truth, supervisor: Supervisor, progress: Progress
-    ) -> None:
-        self._study, self._truth = study, truth
-        self._supervisor, self._progress = supervisor, progress
-
-    def _complete(self, stage: str, work: Snapshots | Greedy | Validator) -> dict[str, int]:
-        """Finish `work`, and count the solves that this process spent on it."""
-        solver, team = self._truth.solver, self._truth.team
-        self._supervisor.restore(stage, work)
-        solves, iterations = work.solves, solver.iterations
-        self._supervisor.complete(stage, work)
-        spent = (solver.iterations - iterations) * (team.comm.rank == 0)
-        return {"truth_solves": work.solves - solves, "iterations": team.world.allreduce(spent)}
-
-    def _pod(self, training_set: TrainingSet) -> _Reduced:
-        truth, solver, reduction = self._truth, self._study.solver, self._study.reduction
-        snapshots = Snapshots(truth, training_set, solver.tolerance, solver.recycle)
-        facts: dict[str, Any] = self._complete("snapshots", snapshots)
-        self._progress.say(
-            f"snapshots: {snapshots.total:,} nodes took {facts['truth_solves']:,} solves, "
-            f"and span {snapshots.span.size} dimensions"
-        )
-        with self._progress.phase("pod"):
-            modes = weighted_pod(
-                truth, snapshots.span.vectors, snapshots.operator, solver.tolerance, reduction
-            )
-        table = None
-        if reduction.certify:
-            certification = Certification(truth, modes.basis)
-            self._supervisor.restore("certificate", certification)
-            self._supervisor.complete("certificate", certification)
-            table = certification.table
-        facts["snapshot_rank"] = snapshots.span.size
-        facts["eigenvalues"] = modes.eigenvalues.tolist()
-        facts["stop_reason"] = modes.stop_reason
-        return _Reduced(modes.basis, snapshots.approximate, table, facts)
-
-    def _greedy(self, training_set: TrainingSet) -> _Reduced:
-        greedy = Greedy(self._truth, training_set.nodes, self._study.solver, self._study.reduction)
-        facts: dict[str, Any] = self._complete("greedy", greedy)
-        facts["snapshot_rank"] = len(greedy.basis)
-        facts["eigenvalues"] = []
-        facts["estimates"] = greedy.estimates
-        facts["chosen_points"] = greedy.chosen_points.tolist()
-        facts["stop_reason"] = greedy.stop_reason
-        return _Reduced(greedy.basis, greedy.approximate, greedy.table, facts)
-
-    def build(self, training_set: TrainingSet) -> tuple[np.ndarray, ModelData, dict[str, Any]]:
-        """The basis, the model with its bound and its validation, and facts for the summary."""
-        study, truth = self._study, self._truth
-        reduction = (self._pod if study.reduction.method == "pod" else self._greedy)(training_set)
-        basis, facts = reduction.basis, reduction.facts
-        self._progress.say(f"basis: {len(basis)} modes; {_STOPS[facts['stop_reason']]}")
-        with self._progress.phase("projection"):
-            model = project(truth, basis)
-        if reduction.table is not None:
-            with self._progress.phase("certificate"):
-                model = replace(model, certificate=reduction.table.certificate(len(basis)))
-        facts["validation_solves"] = 0
-        if study.validation.samples:
+    # How good it is.
+    if study.reduction.certify:
+        with steps.attempt("certificate"):
+            model = replace(model, certificate=_certificate(truth, reduced, supervisor))
+        steps.save(judged(model, evidence))
+    facts["validation_solves"] = 0
+    if study.validation.samples:
+        with steps.attempt("validation"):
             validator = Validator(
-                truth, basis, model, reduction.approximate, study.validation, study.solver.tolerance
+                truth, basis, model, reduced.approximate, study.validation, study.solver.tolerance
             )
-            facts["validation_solves"] = self._complete("validation", validator)["truth_solves"]
+            spent = complete_solves("validation", validator, truth, supervisor)
+            facts["validation_solves"] = spent["truth_solves"]
             model = replace(model, validation=validator.result())
-        self._supervisor.stop_if_asked()
-        return basis, model, facts
+        steps.save(judged(model, evidence))
+    if words := tolerance_in_words(model, study):
+        progress.say(words)
+    del reduced
+
+    # What it says, and the files.
+    numbers = moments = picture = None
+    if study.statistics.samples:
+        with steps.attempt("statistics"):
+            numbers, moments = _statistics(model, world)
+    model = judged(model, replace(evidence, statistics=numbers))
+    with staging(directory, world) as stage:
+        if moments is not None:
+            with steps.attempt("fields", "output"):
+                picture = team.together(lambda: _draw(stage / "fields", truth, basis, moments))
+        with steps.attempt("basis", "output"):
+            arguments = stage / "basis.h5", problem.space, truth.lifting, basis, model
+            team.together(lambda: None if team.group else write_basis(*arguments))
+        with steps.attempt("report", "output"):
+            shown = steps.marked(model, but="report")
+            summary = summary_of(session, truth, shown, facts)
+            on_root(
+                world, lambda: write_report(stage, ReducedModel(shown), summary, numbers, picture)
+            )
+        if steps.missing:
+            steps.save(model)
+        summary = summary_of(session, truth, model, facts)
+
+        def finish() -> None:
+            write_model(stage / "rom.h5", steps.marked(model))
+            if numbers is not None:
+                write_json(stage / "statistics.json", numbers)
+            if not steps.missing:
+                write_json(stage / "summary.json", summary)
+            publish(directory, stage)
+
+        session.stop.hold(True)
+        on_root(world, finish)
+    steps.raise_failures()
+
+
+def _problem(session: Session) -> tuple[AffineProblem, ParameterSpace]:
+    given, comm = session.request.problem, session.team.comm
+    if given is None:
+        problem, parameters = build_problem(session.study, comm, session.centring)
+    else:
+        problem = given(comm) if callable(given) else given
+        parameters = resolve_problem(session.study, problem)
+    if MPI.Comm.Compare(problem.space.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError(
+            f"the problem's mesh is on {problem.space.comm.size} rank(s), but each group of this "
+            f"run has {comm.size}; build it with comm=comm in a function of `comm`"
+        )
+    return problem, parameters
+
+
+def _introduce(session: Session, problem: AffineProblem, parameters: ParameterSpace) -> None:
+    team, say = session.team, session.progress.say
+    layout = f"{team.groups} groups of {team.comm.size}" if team.groups > 1 else team.comm.size
+    say(f"{problem.space.dim():,} dofs, {parameters.dimension} parameters, {layout} rank(s)")
+    for name, field in background_of(problem).random_fields.items():
+        say(f"random field {name}: {field_in_words(field)}")
+
+
+def _certificate(truth: Truth, reduced: Reduced, supervisor: Supervisor) -> Certificate:
+    basis, table = reduced.basis, reduced.table
+    if table is None:
+        certification = Certification(truth, basis)
+        supervisor.restore("certificate", certification)
+        supervisor.complete("certificate", certification)
+        table = certification.table
+    table.update(basis)
+    table.close()
+    rounding = rounding_allowances(truth, basis, table.dual_norms)
+    return replace(table.certificate(len(basis)), rounding=rounding)
+
+
+def _statistics(model: ModelData, world: Any) -> tuple[dict[str, Any], Moments]:
+    """statistics.json and the solution's moments. The ranks share the replicates."""
+    settings = settings_of(model)
+    count = len(replicate_sizes(settings.samples))
+    mine = range(count * world.rank // world.size, count * (world.rank + 1) // world.size)
+    with collectively(world):
+        replicates = sample(model, settings, mine)
+    shares = pkl5.Intracomm(world).gather(replicates) or []
+    replicates = [each for share in shares for each in share]
+    return on_root(
+        world, lambda: (statistics(model, settings, replicates), reduced_moments(model, replicates))
+    )
+
+
+def _draw(folder: Path, truth: Truth, basis: np.ndarray, moments: Moments) -> FieldPicture | None:
+    space = truth.discretisation.problem.space
+    if truth.team.group or not can_draw(space):
+        return None
+    staged = partial_path(folder)
+    on_root(truth.comm, lambda: writable_folder(staged))
+    picture = write_moments(staged / "fields.pvtu", space, truth.lifting, basis, moments)
+    on_root(truth.comm, lambda: staged.rename(folder))
+    return picture

@@ -39,6 +39,8 @@ class ModelData:
     outputs, lifting_outputs: (S, N) and (S, L), each output at the modes and at the liftings.
     approximate: whether terms are interpolated, which makes the error bound an indicator.
     metadata: JSON data on how the model was built; no solve depends on it.
+    resolution: (S,), the least deviation of each output that is more than numerical noise.
+    warnings: the run's reasons not to trust the model.
     """
 
     parameters: ParameterSpace
@@ -52,6 +54,8 @@ class ModelData:
     validation: Validation | None = None
     approximate: bool = False
     metadata: dict[str, Any] = field(default_factory=dict)
+    resolution: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def bound_kind(self) -> str | None:

@@ -1,18 +1,22 @@
 """Seeded draws from the parameters' distribution, in independent replicates."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.sampling import ParameterSpace
+from wrom_hpc.sampling.distributions import Beta, Distribution, Gamma
 
 METHODS = ("sobol", "monte-carlo")
 REPLICATES = 32
 
 _STREAM = 2
 _CHUNK_POINTS = 4096
+_TABLE_SAMPLES, _TABLE_KNOTS, _TABLE_REACH, _TABLE_ERROR = 30_000, 2048, 8.0, 1e-9
 
 
 def replicate_sizes(samples: int) -> list[int]:
@@ -46,6 +50,43 @@ def unit_draws(
             warnings.filterwarnings("ignore", "The balance properties")
             points = engine.random(chunk)
         yield points
+
+
+def quantile_function(space: ParameterSpace, samples: int) -> Callable[[np.ndarray], np.ndarray]:
+    """`space.quantile`; for many samples, with tables in place of the slow inversions."""
+    if samples < _TABLE_SAMPLES:
+        return space.quantile
+    functions = [_tabulated(each) for each in space.distributions]
+    return lambda unit: np.column_stack([f(u) for f, u in zip(functions, unit.T, strict=True)])
+
+
+@lru_cache(maxsize=64)
+def _tabulated(distribution: Distribution) -> Callable[[np.ndarray], np.ndarray]:
+    """Cubic interpolation in the log-odds, where a check between its knots finds it exact."""
+    if not isinstance(distribution, Beta | Gamma):
+        return distribution.quantile
+    step = 2 * _TABLE_REACH / _TABLE_KNOTS
+    odds = -_TABLE_REACH + step * (np.arange(_TABLE_KNOTS + 1)[:, None] + np.linspace(0, 1, 4))
+    values = distribution.quantile(special.expit(odds))
+    powers = np.linalg.solve(np.vander(np.linspace(0, 1, 4)), (values - values[:, :1]).T)
+    powers[3] = values[:, 0]
+
+    def quantile(u: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            position = (np.log(u / (1 - u)) + _TABLE_REACH) / step
+        inside = np.clip(position, 0, _TABLE_KNOTS)
+        a, b, c, d = powers.take(inside.astype(np.intp), axis=1)
+        t = inside % 1
+        result = ((a * t + b) * t + c) * t + d
+        result[inside != position] = distribution.quantile(u[inside != position])
+        return result
+
+    checks = special.expit(odds[:-1, 0] + step / 8)
+    exact = distribution.quantile(checks)
+    allowed = _TABLE_ERROR * np.minimum(np.abs(exact), distribution.std) + np.spacing(np.abs(exact))
+    return (
+        quantile if (np.abs(quantile(checks) - exact) <= allowed).all() else distribution.quantile
+    )
 
 
 def draws(space: ParameterSpace, samples: int, seed: int, method: str) -> Iterator[np.ndarray]:

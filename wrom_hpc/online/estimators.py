@@ -9,6 +9,8 @@ import numpy as np
 
 Estimate = tuple[np.ndarray, np.ndarray]
 
+_KURTOSIS, _FEW, _HANDFUL = 15, 200, 10
+
 
 def jackknife(function: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -> Estimate:
     """`function` of the total of the replicates' `sums` (R, ...), leaving out each in turn."""
@@ -33,6 +35,26 @@ def mean_and_deviation(
         mean_error = spread / np.sqrt(sums[:, 0].sum() - 1)
     # The spread about the sample's own mean lacks that mean's variance: Bessel's correction.
     return (shift + mean, mean_error), (np.hypot(spread, mean_error), spread_error)
+
+
+def tail_count(values: np.ndarray) -> float | None:
+    """How many values carry the variance, if a heavy tail makes that too few; else None.
+
+    The error of a variance rests on the fourth moment. That is out of reach when the kurtosis is
+    high, the variance comes from few values, and the fourth moment from a handful.
+    """
+    squares = np.square(values - values.mean())
+    squares /= squares.max() or 1.0
+    second, fourth, eighth = (
+        squares.sum(),
+        squares @ squares,
+        np.square(squares) @ np.square(squares),
+    )
+    if not fourth:
+        return None
+    count = second**2 / fourth
+    heavy = len(values) > _KURTOSIS * count and count < _FEW and fourth**2 < _HANDFUL * eighth
+    return float(count) if heavy else None
 
 
 def exceedance(replicates: Sequence[np.ndarray], thresholds: Sequence[float]) -> Estimate:

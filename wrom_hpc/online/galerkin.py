@@ -21,6 +21,15 @@ def certificate_of(data: ModelData) -> Certificate:
     return data.certificate
 
 
+def not_positive_definite(data: ModelData, point: np.ndarray) -> InputError:
+    mend = "keep the parameters where the problem is coercive"
+    return InputError(
+        "the reduced operator is not positive definite at "
+        f"{describe_point(data.parameters.names, point)}; "
+        + ("lower problem.interpolation.tolerance, or " + mend if data.approximate else mend)
+    )
+
+
 def solutions(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """The coefficients of the first `size` modes: (M, size)."""
     return _solve(data, points, size)[2]
@@ -38,14 +47,21 @@ def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """Bounds of the solutions' errors: (M,)."""
     certificate = certificate_of(data)
     theta, load, reduced = _solve(data, points, size)
-    return certificate.error_bounds(theta, certificate.residual_norms(theta, load, reduced))
+    return certificate.error_bounds(theta, np.add(*certificate.measure(theta, load, reduced)))
+
+
+def rounding_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    """The part of `error_bounds` that allows for round-off in the assembled terms: (M,)."""
+    certificate = certificate_of(data)
+    theta, load, reduced = _solve(data, points, size)
+    return certificate.error_bounds(theta, certificate.measure(theta, load, reduced)[1])
 
 
 def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """Bounds of the outputs' errors: (M, S)."""
     certificate = certificate_of(data)
     theta, load, reduced = _solve(data, points, size)
-    return certificate.output_bounds(theta, load, certificate.residual_norms(theta, load, reduced))
+    return certificate.output_bounds(theta, load, *certificate.measure(theta, load, reduced))
 
 
 def _solve(
@@ -57,9 +73,5 @@ def _solve(
     try:
         reduced = dense.solve(data.operator[:, :size, :size], data.load[:, :size], theta, load)
     except dense.NotPositiveDefinite as error:
-        raise InputError(
-            "the reduced operator is not positive definite at "
-            f"{describe_point(data.parameters.names, points[error.index])}; "
-            "keep the parameters where the problem is coercive"
-        ) from error
+        raise not_positive_definite(data, points[error.index]) from error
     return theta, load, reduced

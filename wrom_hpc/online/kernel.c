@@ -1,4 +1,5 @@
-/* Assemble and solve many small symmetric positive definite systems, one per vector lane.
+/* Assemble and solve many small symmetric positive definite systems, one per vector lane, and
+ * measure the residuals of their solutions.
  *
  * The factorisation is A = U^T D^-1 U with D = diag(U): Cholesky's without the square roots.
  * Upper triangles are packed by rows. */
@@ -112,4 +113,98 @@ int64_t solve_batch(int64_t count, int64_t n, int64_t terms, const double *opera
     free(u);
     free(packed);
     return solved;
+}
+
+/* The products with the table go ROWS rows by WIDE vectors at a time, which fills the registers. */
+#define ROWS (LANES == 8 ? 8 : 4)
+#define WIDE 3
+
+static inline lanes magnitude(lanes x)
+{
+    typedef int64_t bits __attribute__((vector_size(sizeof(lanes))));
+    return (lanes)((bits)x & INT64_MAX);
+}
+
+/* Add the squares of one band of the table times z. The band's entries lie column by column. */
+static void add_squares(int64_t columns, const double *restrict band, const lanes *restrict z,
+                        lanes *restrict squares)
+{
+    lanes sums[ROWS][WIDE] = {0};
+    for (int64_t j = 0; j < columns; j++, band += ROWS, z += WIDE) {
+#pragma GCC unroll 8
+        for (int r = 0; r < ROWS; r++) {
+            sums[r][0] += band[r] * z[0];
+            sums[r][1] += band[r] * z[1];
+            sums[r][2] += band[r] * z[2];
+        }
+    }
+#pragma GCC unroll 8
+    for (int r = 0; r < ROWS; r++) {
+        squares[0] += sums[r][0] * sums[r][0];
+        squares[1] += sums[r][1] * sums[r][1];
+        squares[2] += sums[r][2] * sums[r][2];
+    }
+}
+
+/* With z = [factors | -solution_n theta_q], results (count, 3) gets |table z|^2 and the products
+ * of |z| with the two rows of `margins`. table: (rows, stride) and margins: (2, stride), of which
+ * the first loads + n terms columns count. Returns 0, or -1 without memory. */
+int64_t measure_residuals(int64_t count, int64_t n, int64_t terms, int64_t loads, int64_t rows,
+                          int64_t stride, const double *table, const double *margins,
+                          const double *thetas, const double *factors, const double *solutions,
+                          double *results)
+{
+    const int64_t width = loads + n * terms, bands = (rows + ROWS - 1) / ROWS;
+    lanes *z = aligned_alloc(sizeof(lanes), (width + n + terms + 1) * WIDE * sizeof(lanes));
+    double *packed = calloc(bands * width * ROWS + 1, sizeof(double));
+    int64_t *firsts = calloc(bands + 1, sizeof(int64_t));
+    const int failed = !z || !packed || !firsts;
+
+    for (int64_t b = 0; !failed && b < bands; b++) {
+        firsts[b] = width;
+        for (int64_t r = b * ROWS; r < rows && r < (b + 1) * ROWS; r++)
+            for (int64_t j = 0; j < width; j++) {
+                packed[(b * width + j) * ROWS + r % ROWS] = table[r * stride + j];
+                if (j < firsts[b] && table[r * stride + j] != 0)
+                    firsts[b] = j;
+            }
+    }
+    for (int64_t start = 0; !failed && start < count; start += WIDE * LANES) {
+        const int64_t used = count - start < WIDE * LANES ? count - start : WIDE * LANES;
+        lanes *c = z + width * WIDE, *theta = c + n * WIDE;
+        for (int64_t i = 0; i < WIDE * LANES; i++) {
+            const int64_t sample = start + (i < used ? i : 0), w = i / LANES, lane = i % LANES;
+            for (int64_t p = 0; p < loads; p++)
+                z[p * WIDE + w][lane] = factors[sample * loads + p];
+            for (int64_t k = 0; k < n; k++)
+                c[k * WIDE + w][lane] = -solutions[sample * n + k];
+            for (int64_t q = 0; q < terms; q++)
+                theta[q * WIDE + w][lane] = thetas[sample * terms + q];
+        }
+        lanes sums[3][WIDE] = {0};
+        for (int64_t k = 0, j = loads; k < n; k++)
+            for (int64_t q = 0; q < terms; q++, j++)
+#pragma GCC unroll 3
+                for (int w = 0; w < WIDE; w++)
+                    z[j * WIDE + w] = c[k * WIDE + w] * theta[q * WIDE + w];
+        lanes slack[WIDE] = {0}, rounding[WIDE] = {0};
+        for (int64_t j = 0; j < width; j++)
+#pragma GCC unroll 3
+            for (int w = 0; w < WIDE; w++) {
+                slack[w] += margins[j] * magnitude(z[j * WIDE + w]);
+                rounding[w] += margins[stride + j] * magnitude(z[j * WIDE + w]);
+            }
+        memcpy(sums[1], slack, sizeof slack);
+        memcpy(sums[2], rounding, sizeof rounding);
+        for (int64_t b = 0; b < bands; b++)
+            add_squares(width - firsts[b], packed + (b * width + firsts[b]) * ROWS,
+                        z + firsts[b] * WIDE, sums[0]);
+        for (int64_t i = 0; i < used; i++)
+            for (int k = 0; k < 3; k++)
+                results[(start + i) * 3 + k] = sums[k][i / LANES][i % LANES];
+    }
+    free(z);
+    free(packed);
+    free(firsts);
+    return -failed;
 }

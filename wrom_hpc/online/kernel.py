@@ -1,88 +1,31 @@
-"""Compile kernel.c for this processor, once, into the user's cache folder, and load it."""
+"""The functions of kernel.c; each is None where it cannot be compiled."""
 
 import ctypes
-import hashlib
-import os
-import platform
-import shlex
-import subprocess
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from wrom_hpc.files import sync
-
-_SOURCE = Path(__file__).with_name("kernel.c")
-_FLAGS = ("-std=gnu11", "-O2", "-ffp-contract=fast", "-fPIC", "-shared")
-_COMPILE_SECONDS = 60
+from wrom_hpc.native import load_library
 
 
-@cache
-def compiled_solver() -> Callable[..., int] | None:
-    """kernel.c's `solve_batch`, or None without a compiler or a usable cache folder."""
-    try:
-        function = _library().solve_batch
-    except (OSError, ValueError, RuntimeError, AttributeError, subprocess.SubprocessError):
+def _function(name: str, sizes: int, arrays: int) -> Callable[..., int] | None:
+    library = load_library(Path(__file__).with_name("kernel.c"))
+    if library is None:
         return None
     array = np.ctypeslib.ndpointer(np.float64, flags="C_CONTIGUOUS")
-    function.argtypes = [ctypes.c_int64] * 3 + [array] * 3
+    function = getattr(library, name)
+    function.argtypes = [ctypes.c_int64] * sizes + [array] * arrays
     function.restype = ctypes.c_int64
     return function
 
 
-def _library() -> ctypes.CDLL:
-    # Nodes that share a home may differ in processor or C library, so each kind has its own file.
-    features = _processor_features()
-    flags = (*_FLAGS, "-march=native") if features else _FLAGS
-    system = (platform.system(), platform.machine(), platform.libc_ver(), features, flags)
-    key = hashlib.sha256(_SOURCE.read_bytes() + repr(system).encode()).hexdigest()[:20]
-    folder = _cache_folder() / "kernels"
-    # Loading a truncated library kills the process, so its name carries its content's digest.
-    for path in folder.glob(f"{key}-*.so"):
-        with suppress(OSError):
-            if path.name == _name(key, path):
-                return ctypes.CDLL(str(path))
-    return ctypes.CDLL(str(_compile(folder, key, flags)))
+@cache
+def compiled_solver() -> Callable[..., int] | None:
+    return _function("solve_batch", 3, 3)
 
 
-def _compile(folder: Path, key: str, flags: tuple[str, ...]) -> Path:
-    """Build in private and rename, so that any number of processes may do it at once."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
-        built = Path(scratch, "kernel.so")
-        subprocess.run(
-            [*shlex.split(os.environ.get("CC") or "cc"), *flags, str(_SOURCE), "-o", str(built)],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            check=True,
-            timeout=_COMPILE_SECONDS,
-        )
-        sync(built)
-        path = folder / _name(key, built)
-        # Replacing a library that another node has loaded would pull it from under that node.
-        if not (path.exists() and _name(key, path) == path.name):
-            built.replace(path)
-        return path
-
-
-def _name(key: str, library: Path) -> str:
-    return f"{key}-{hashlib.sha256(library.read_bytes()).hexdigest()[:12]}.so"
-
-
-def _cache_folder() -> Path:
-    if chosen := os.environ.get("WROM_CACHE"):
-        return Path(chosen).absolute()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "wrom-hpc"
-
-
-def _processor_features() -> str:
-    """The instruction sets that Linux lists for the processor; "" where they are unknown."""
-    with suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
-        for line in lines:
-            if line.startswith(("flags", "Features")):
-                return line
-    return ""
+@cache
+def compiled_residuals() -> Callable[..., int] | None:
+    return _function("measure_residuals", 6, 6)

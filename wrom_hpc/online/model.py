@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.replicates import settings_of
+from wrom_hpc.online.statistics import statistics
 from wrom_hpc.online.storage import read_model
 
 _CHUNK_POINTS = 4096
@@ -53,6 +55,11 @@ class ReducedModel:
         """What the bounds are: "rigorous", an "indicator" without proof, or None if absent."""
         return self._data.bound_kind
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons that the run found not to trust this model; none for a sound run."""
+        return self._data.warnings
+
     def solve(self, points: ArrayLike, size: int | None = None) -> np.ndarray:
         """The solution's coefficients in the reduced basis: (M, size)."""
         size = self._checked_size(size)
@@ -93,9 +100,8 @@ class ReducedModel:
         The arguments are the keys of a study's [statistics] table, and default to the values in
         the study that built this model.
         """
-        from wrom_hpc.online.statistics import statistics
-
-        return statistics(self, samples, seed, method, quantiles, thresholds)
+        given = {"samples": samples, "seed": seed, "method": method, "quantiles": quantiles}
+        return statistics(self._data, settings_of(self._data, **given, thresholds=thresholds))
 
     def _evaluate(
         self,

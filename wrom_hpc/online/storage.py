@@ -25,10 +25,11 @@ FORMAT_VERSION = 1
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROLES = ("operator", "source", "lifting")
-_MODEL = ("operator", "load", "outputs", "lifting_outputs")
-_CERTIFICATE = ("table", "slack", "output_norms", "compliance")
-_COERCIVITY = ("reference", "lower", "upper")
+_MODEL = ("operator", "load", "outputs", "lifting_outputs", "resolution")
+_CERTIFICATE = ("table", "slack", "output_norms", "compliance", "rounding")
+_COERCIVITY = ("reference", "lower", "upper", "regions")
 _VALIDATION = ("points", "outputs", "errors", "energy_errors", "floors")
+_OPTIONAL = ("resolution", "rounding", "regions")
 
 Arrays = dict[str, np.ndarray]
 
@@ -133,13 +134,16 @@ def _to_arrays(data: ModelData) -> Arrays:
     arrays: Arrays = {}
 
     def add(prefix: str, owner: object, names: tuple[str, ...]) -> None:
-        arrays.update({prefix + name: np.asarray(getattr(owner, name), "<f8") for name in names})
+        for name in names:
+            if (value := getattr(owner, name)) is not None:
+                arrays[prefix + name] = np.asarray(value, "<f8")
 
     description: dict[str, Any] = {
         "parameters": data.parameters.to_data(),
         "output_names": data.output_names,
         "approximate": bool(data.approximate),
         "metadata": data.metadata,
+        "warnings": data.warnings,
         "coefficients": {
             role: [
                 _describe_block(block, f"coefficients/{role}/{index}/", arrays)
@@ -174,7 +178,8 @@ def _describe_block(block: Expression | Interpolated, prefix: str, arrays: Array
 
 def _from_arrays(arrays: Arrays) -> ModelData:
     def take(prefix: str, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: arrays[prefix + name] for name in names}
+        present = (name for name in names if name not in _OPTIONAL or prefix + name in arrays)
+        return {name: arrays[prefix + name] for name in present}
 
     def block(described: Any, prefix: str) -> Expression | Interpolated:
         if isinstance(described, str):
@@ -204,5 +209,6 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         validation=validation,
         approximate=description["approximate"],
         metadata=description["metadata"],
+        warnings=tuple(map(str, description.get("warnings", ()))),
         **take("", _MODEL),
     )

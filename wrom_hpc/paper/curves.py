@@ -24,6 +24,7 @@ from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study
 
 _SEED = 1
+_BATCH = 8
 
 
 def _basis(truth: Truth, study: Study, signed: bool) -> tuple[np.ndarray, int]:
@@ -54,12 +55,15 @@ def error_curves(
     trained = [_basis(truth, s, m.signed) for s, m in zip(studies, methods, strict=True)]
     meters = [ErrorMeter(truth, basis, project(truth, basis)) for basis, _ in trained]
     sums = [np.zeros((2, len(basis))) for basis, _ in trained]
-    for index, point in enumerate(draws(truth, samples, _SEED)):
-        solution = np.zeros(truth.size)
-        system, _ = solve_in_full(truth, index, point, solution, TOLERANCE)
-        for meter, running in zip(meters, sums, strict=True):
-            errors, energies = meter.errors(point, system, solution)
-            running += [errors**2, energies]
+    indices, points = np.arange(samples), draws(truth, samples, _SEED)
+    for batch in np.split(indices, indices[_BATCH::_BATCH]):
+        own, solutions = points[batch], np.zeros((len(batch), truth.size))
+        for part, systems, _ in solve_in_full(truth, batch, own, solutions, TOLERANCE):
+            for meter, running in zip(meters, sums, strict=True):
+                errors, energies = meter.errors(own[part], systems, solutions[part]).transpose(
+                    1, 0, 2
+                )
+                running += [(errors**2).sum(axis=0), energies.sum(axis=0)]
     return {
         method: Curve(nodes, *(running / samples))
         for method, (_, nodes), running in zip(methods, trained, sums, strict=True)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 from typing import Any
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.files import write_text
+from wrom_hpc.files import writable_folder, write_text
 from wrom_hpc.paper.conclusions import verdicts
 from wrom_hpc.paper.curves import error_curves
 from wrom_hpc.paper.experiments import CASES, Curves, methods_of
@@ -25,12 +24,7 @@ def _prepare(directory: Path) -> None:
     for name in (*file_names(), _VERDICTS):
         if (directory / name).exists():
             raise InputError(f"{directory / name} exists; remove it, or choose another folder")
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to {directory}: {error.strerror}") from None
-    if not os.access(directory, os.W_OK):
-        raise InputError(f"cannot write to {directory}: permission denied")
+    writable_folder(directory)
 
 
 def reproduce(directory: Path, cells: int, samples: int, world: Any) -> str:

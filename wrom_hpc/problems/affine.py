@@ -7,6 +7,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
+@dataclass(frozen=True)
+class Background:
+    """What a built-in kind of problem knows beyond its forms.
+
+    Attributes:
+        level: the surroundings' value of a scalar solution; None if that has to be found.
+        random_fields: by name, their `terms` and the `variance_share` that those hold.
+    """
+
+    level: float | None = None
+    random_fields: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, kw_only=True)
 class AffineProblem:
     """Find u(y) with  sum_q theta_q(y) a_q(u, v) = sum_p phi_p(y) f_p(v)  for all v.
@@ -39,3 +52,8 @@ class AffineProblem:
     semidefinite: bool = False
     near_nullspace: Sequence[Any] = ()
     exact: Callable[[Mapping[str, float]], tuple[Any, Any]] | None = None
+    _background: Background = field(default=Background(), repr=False)
+
+
+def background_of(problem: AffineProblem) -> Background:
+    return problem._background

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake
@@ -20,6 +21,9 @@ from wrom_hpc.problems.affine import AffineProblem
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.runtime.collective import total
 
+CELLWISE = ("cell", "exterior_facet")
+_SUM_TO_ONE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart")
+
 
 @dataclass(frozen=True)
 class Discretisation:
@@ -34,6 +38,51 @@ class Discretisation:
     norm: Any  # a PETSc Mat, or the coefficients of an energy norm, or None for the mean's
     near_nullspace: np.ndarray  # (modes, n)
     keys: np.ndarray  # (n,), see `dof_keys`
+
+    @cached_property
+    def forms(self) -> list[Any]:
+        """The bilinear form of each term."""
+        return _split(self.problem.operator, self.coefficients.operator.names, "operator")[1]
+
+    def constant_images(self) -> np.ndarray | None:
+        """A_q applied to the constant 1, (Q, n), on the free dofs; None if the space lacks it.
+
+        The forms give these exactly. The matrices' row sums would leave round-off of the size of
+        the stiffness, which can outweigh a weak convection.
+        """
+        space = self.problem.space
+        nodal = space.ufl_element().family() in _SUM_TO_ONE and not space.value_shape
+        if not nodal or space.extruded or not all(isinstance(f, ufl.Form) for f in self.forms):
+            return None
+        one = firedrake.Function(firedrake.FunctionSpace(space.mesh(), "DG", 0)).assign(1.0)
+        images = [ufl.replace(form, {form.arguments()[1]: one}) for form in self.forms]
+        return _vectors(images, len(self.keys)) * self.terms.free
+
+    def cell_matrices(self, kind: str, term: int) -> np.ndarray | None:
+        """Each own cell's matrix, (cells, m, m), from a term's integrals of one kind, or None."""
+        form, broken = self.forms[term], self.problem.space.broken_space()
+        if not (integrals := form.integrals_by_type(kind)):
+            return None
+        arguments = firedrake.TestFunction(broken), firedrake.TrialFunction(broken)
+        apart = ufl.replace(
+            ufl.Form(integrals), dict(zip(form.arguments(), arguments, strict=True))
+        )
+        # No two cells of the broken space share a dof, and each cell's dofs lie together.
+        matrix = next(_matrices([apart]))
+        entries, size = matrix.getValuesCSR()[2], broken.cell_node_map().arity * broken.block_size
+        matrix.destroy()
+        return entries.reshape(-1, size, size)
+
+    @property
+    def is_cellwise(self) -> bool:
+        """Whether the operator is a sum over single cells, which `cell_matrices` can give."""
+        space = self.problem.space
+        return (
+            hasattr(space, "broken_space")
+            and not space.extruded
+            and all(isinstance(form, ufl.Form) for form in self.forms)
+            and all(i.integral_type() in CELLWISE for f in self.forms for i in f.integrals())
+        )
 
     def exact(self, point: np.ndarray) -> tuple[Any, Any, np.ndarray]:
         """The uninterpolated matrix without and with boundary conditions, and its source."""
@@ -71,7 +120,7 @@ def _vectors(forms: Sequence[Any], size: int) -> np.ndarray:
 def _matrices(forms: Sequence[Any]) -> Iterator[Any]:
     """Assemble the forms one after another into the same PETSc matrix."""
     kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
-    pattern = ("cell", *sorted(kinds - {"cell", "exterior_facet"}))
+    pattern = ("cell", *sorted(kinds - {*CELLWISE}))
     matrix = None
     for form in forms:
         matrix = firedrake.assemble(

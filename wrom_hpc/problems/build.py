@@ -12,8 +12,14 @@ if TYPE_CHECKING:
     from wrom_hpc.study import Study
 
 
-def build_problem(study: Study, comm: Any) -> tuple[AffineProblem, ParameterSpace]:
-    """The problem that `study` describes, distributed over `comm`. Collective."""
+def build_problem(
+    study: Study, comm: Any, centring: bool = True
+) -> tuple[AffineProblem, ParameterSpace]:
+    """The problem that `study` describes, distributed over `comm`. Collective.
+
+    Without `centring`, formulas and fields are expanded in the user's own origin and axes, as
+    the checkpoints of a folder of version 1 need them.
+    """
     table = study.problem
     if table is None:
         raise InputError(
@@ -27,7 +33,7 @@ def build_problem(study: Study, comm: Any) -> tuple[AffineProblem, ParameterSpac
     if table.kind == "diffusion":
         from wrom_hpc.problems.diffusion import diffusion
 
-        return diffusion(study, table, comm)
+        return diffusion(study, table, comm, centring)
     from wrom_hpc.problems.python_file import call_problem_file
 
     problem = call_problem_file(table, comm, study.label)

@@ -23,13 +23,14 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
 from wrom_hpc.meshes.files import load_domain
 from wrom_hpc.meshes.gmsh_cells import show_point
-from wrom_hpc.problems.affine import AffineProblem
-from wrom_hpc.problems.anchoring import floating_nodes
+from wrom_hpc.problems.affine import AffineProblem, Background
 from wrom_hpc.problems.checks import check_output_names
 from wrom_hpc.problems.functionals import functional
+from wrom_hpc.problems.joints import check_joints, floating_nodes
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import collectively
+from wrom_hpc.runtime.internals import condition_at
 from wrom_hpc.study.diffusion import Diffusion, Output
 
 if TYPE_CHECKING:
@@ -40,7 +41,9 @@ if TYPE_CHECKING:
 _Part = tuple[Expanded, Callable[[Any], Any]]
 
 
-def diffusion(study: Study, table: Diffusion, comm: Any) -> tuple[AffineProblem, ParameterSpace]:
+def diffusion(
+    study: Study, table: Diffusion, comm: Any, centring: bool
+) -> tuple[AffineProblem, ParameterSpace]:
     """The problem of a `diffusion` table, and its parameters. Collective."""
     where = f"{study.label}: problem"
     domain = load_domain(table.mesh, comm, f"{where}.mesh")
@@ -61,14 +64,16 @@ def diffusion(study: Study, table: Diffusion, comm: Any) -> tuple[AffineProblem,
         name: functional(output, domain, space, cells, f"{where}.outputs.{name}")
         for name, output in {"integral": Output(kind="integral"), **table.outputs}.items()
     }
-    fields, parameters = _fields(study, table, domain)
+    fields, parameters = _fields(study, table, domain, centring)
     check_output_names(outputs, parameters.names, f"{where}.outputs")
-    formulas = Formulas(study.label, parameters, fields, table.interpolation, comm)
+    formulas = Formulas(study.label, parameters, fields, table.interpolation, comm, centring)
     builder = _Builder(table, domain, formulas, Sites(space, fields), cells, boundaries)
 
     builder.check_boundaries()
-    operator = [builder.stiffness(conductivity), *builder.convection()]
-    load = [builder.source(source), *builder.boundary_loads()]
+    check_joints(domain, boundaries.values(), where)
+    level, convection = builder.level() if centring else 0.0, builder.convection()
+    operator = [builder.stiffness(conductivity), *convection]
+    load = [builder.source(source), *builder.boundary_loads(level, convection)]
     lifting, conditions = builder.dirichlet()
 
     def exact(point: Mapping[str, float]) -> tuple[Any, Any]:
@@ -87,12 +92,20 @@ def diffusion(study: Study, table: Diffusion, comm: Any) -> tuple[AffineProblem,
         outputs=outputs,
         semidefinite=all(part.nonnegative for part, _ in operator),
         exact=exact if approximate else None,
+        _background=Background(
+            level,
+            {n: {"terms": len(f.modes), "variance_share": f.share} for n, f in fields.items()},
+        ),
     )
     return problem, parameters
 
 
 def _total(forms: Sequence[Any]) -> Any:
     return sum(forms[1:], forms[0])
+
+
+def _times(integral: Callable[[Any], Any], factor: Any, coefficient: Any) -> Any:
+    return integral(coefficient * factor)
 
 
 def _pairs(parts: Sequence[_Part]) -> list[tuple[Any, Any]]:
@@ -161,22 +174,15 @@ def _boundaries(table: Diffusion, domain: Domain, where: str) -> dict[str, Bound
 
 
 def _fields(
-    study: Study, table: Diffusion, domain: Domain
+    study: Study, table: Diffusion, domain: Domain, centring: bool
 ) -> tuple[dict[str, Field], ParameterSpace]:
     fields: dict[str, Field] = {}
     coefficients: dict[str, Distribution] = {}
-    if table.fields:
-        from wrom_hpc.coefficients.karhunen_loeve import karhunen_loeve
+    for name, field in table.fields.items():
+        from wrom_hpc.coefficients.random_fields import expand_field
 
-        mesh = domain.mesh
-        masses = firedrake.assemble(firedrake.TestFunction(FunctionSpace(mesh, "CG", 1)) * dx)
-        vertices = mesh.coordinates.dat.data_ro, masses.dat.data_ro
-        for name, field in table.fields.items():
-            where = f"{study.label}: problem.fields.{name}"
-            modes = karhunen_loeve(field, *vertices, mesh.comm, where).modes
-            own = field.parameters(name, len(modes))
-            fields[name] = Field(field.mean, dict(zip(own, modes, strict=True)))
-            coefficients |= own
+        fields[name] = expand_field(name, field, domain.mesh, study.label, turning=centring)
+        coefficients |= field.parameters(name, len(fields[name].modes))
     return fields, study.parameter_space(table.used_parameters(), coefficients)
 
 
@@ -276,18 +282,41 @@ class _Builder:
             for group, each in self.table.convection.items()
         ]
 
-    def boundary_loads(self) -> list[_Part]:
+    def level(self) -> float:
+        """The ambient value at the boundary with the largest convection coefficient; else 0."""
+
+        def extremes(group: str, formula: Expression) -> tuple[float, float]:
+            return self.formulas.extremes(self.nodes, self._on("convection", group, formula))
+
+        table = self.table.convection
+        if not table:
+            return 0.0
+        group = max(table, key=lambda group: extremes(group, table[group].coefficient)[1])
+        return sum(extremes(group, table[group].ambient)) / 2
+
+    def boundary_loads(self, level: float, coefficients: Sequence[_Part]) -> list[_Part]:
         v = self._arguments()[1]
-        loads = [("flux", group, formula) for group, formula in self.table.flux.items()]
-        loads += [
-            ("convection", group, Expression(f"({each.coefficient.text}) * ({each.ambient.text})"))
-            for group, each in self.table.convection.items()
-            if each.ambient.names or each.ambient.evaluate({})
+        parts = [
+            self._boundary_part(group, self._on("flux", group, formula), lambda q: q * v)
+            for group, formula in self.table.flux.items()
         ]
-        return [
-            self._boundary_part(group, self._on(kind, group, formula), lambda q: q * v)
-            for kind, group, formula in loads
-        ]
+        tables = zip(self.table.convection.items(), coefficients, strict=True)
+        for (group, each), (coefficient, _) in tables:
+            h, ambient = each.coefficient.text, each.ambient.text
+            piece = self._on("convection", group, Expression(f"({h}) * ({ambient})"))
+            if level and not self.formulas.is_symbolic(self.nodes, piece):
+                # The level meets the operator's very coefficient, or an error that is small
+                # against 293 K would swamp a rise of 1 K.
+                integral = self.boundaries[group].integral
+                parts.append(
+                    (coefficient, partial(_times, integral, firedrake.Constant(level) * v))
+                )
+                piece = replace(piece, formula=Expression(f"({h}) * ({ambient} - ({level!r}))"))
+                if not each.ambient.names and each.ambient.evaluate({}) == level:
+                    continue
+            if level or each.ambient.names or each.ambient.evaluate({}):
+                parts.append(self._boundary_part(group, piece, lambda q: q * v))
+        return parts
 
     def dirichlet(self) -> tuple[Expanded, list[Any]]:
         """The boundary values, and their conditions. Where two groups meet, the later one holds."""
@@ -300,9 +329,7 @@ class _Builder:
 
         def condition(values: Any) -> Any:
             # No one sub_domain joins "on_boundary" with tags; conditions on equal ones add up.
-            result = firedrake.DirichletBC(self.nodes.space, values, "on_boundary")
-            result.nodes = fixed
-            return result
+            return condition_at(self.nodes.space, values, fixed)
 
         values = self.formulas.at_sites(self.nodes, pieces, dirichlet=True)
         return values, _pairs([(values, condition)]) or [condition(0)] * bool(pieces)

@@ -47,7 +47,7 @@ class Greedy:
         self._weights = np.concatenate([[0.0], weights])
         self.total = self._size or len(self._points)
         self._span, self._galerkin = Span(truth), Galerkin(truth)
-        self.table = ResidualTable(truth)
+        self.table = ResidualTable(truth, accuracy=0.1 * _TIE)
         self._chosen: list[int] = []  # indices of the points solved: 0 is the mode
         self._useful: list[int] = []  # those of them that added a mode
         self._estimates: list[float] = []
@@ -92,7 +92,9 @@ class Greedy:
             "estimates": self._estimates,
             "next": self._next,
         }
-        return State(values, table.arrays, {**table.vectors, "basis": self._span.vectors})
+        return State(
+            values | table.values, table.arrays, {**table.vectors, "basis": self._span.vectors}
+        )
 
     def restore(self, state: State) -> bool:
         self._chosen, self._estimates = state.values["chosen"], state.values["estimates"]
@@ -127,13 +129,17 @@ class Greedy:
         truth, point = self._truth, self._points[index]
         solution = self.approximate(point[None]) * self._recycle
         label = f"training node {index}" if index else "the mode"
-        if truth.team.group == 0:
-            tolerance = _SOLVER * self._snapshot_tolerance
-            truth.solve(truth.system(point), solution[0], tolerance, label, point)
+        points, tolerance = point[None][: truth.team.group == 0], _SOLVER * self._snapshot_tolerance
+        truth.team.together(
+            lambda: truth.solve(
+                truth.systems(points), solution[: len(points)], tolerance, [label], points
+            )
+        )
         truth.team.exchange(solution)
         self._chosen.append(index)
         before = self._span.size
-        self._span.extend(solution, 0.5 * self._snapshot_tolerance * truth.norms(solution))
+        allowance = 0.5 * self._snapshot_tolerance * truth.norms(solution)
+        self._span.extend(solution, np.maximum(allowance, truth.noise))
         self._galerkin.update(self._span.vectors)
         self.table.update(self._span.vectors)
         return self._span.size > before
@@ -141,7 +147,7 @@ class Greedy:
     def _weighted_bounds(self) -> tuple[np.ndarray, float]:
         """w(y) times the error bound at every point, and the largest w(y) |u_N(y)|."""
         truth = self._truth
-        certificate = self.table.certificate(self._span.size, with_outputs=False)
+        certificate = self.table.certificate(self._span.size, final=False)
 
         def share(part: slice) -> np.ndarray:
             points = self._points[part]

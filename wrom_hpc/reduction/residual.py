@@ -1,33 +1,41 @@
 """The tables behind the error bound, in the form that is stable against round-off.
 
 The residual is a combination z of fixed functionals: the loads, and A_q applied to each mode.
-With an orthonormal basis of their Riesz representatives, its dual norm is |table z|. Expanding
+With a basis of those that is orthonormal in the dual norm, its norm is |table z|. Expanding
 the square instead would lose half of the digits.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
+from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.reduction.span import Span
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
 from wrom_hpc.solvers.truth import Truth
 
-# What a representative may lose to its solve and to the compression, relative to its norm.
+# What a functional may lose to the compression, relative to its norm.
 _ALLOWANCE = 1e-12
+# How far the dual norm may be too large where multigrid stands in for the inverse.
+_ACCURACY = 0.04
 _BLOCK = 32
 
 
 class ResidualTable:
     """The table for a basis that grows mode by mode. All calls are collective."""
 
-    def __init__(self, truth: Truth) -> None:
+    def __init__(self, truth: Truth, accuracy: float = _ACCURACY) -> None:
         self._truth = truth
-        self._span = Span(truth)
+        self.dual = truth.dual_norm(accuracy)
+        self._clear()
+
+    def _clear(self) -> None:
+        self._span: Span | None = Span(self._truth, norm=self.dual.apply)  # None: it cannot grow
         self._table = np.zeros((0, 0))
         self._norms = np.zeros(0)
 
@@ -36,52 +44,75 @@ class ResidualTable:
         """The number of modes taken in."""
         return max(len(self._norms) - len(self._truth.loads), 0) // self._truth.terms.count
 
+    def dual_norms(self, functionals: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(dots(self._truth.comm, functionals, self.dual.apply(functionals))))
+
+    @cached_property
+    def _mark(self) -> float:
+        """A number that tells this dual norm from one that another hierarchy would give."""
+        return (
+            0.0
+            if self.dual.exact
+            else self._truth.team.agree(float(self.dual_norms(self._truth.probes(1))[0]))
+        )
+
+    def close(self) -> None:
+        """Free what only further modes would need."""
+        self._span = None
+
     def state(self) -> State:
         arrays = {"table": self._table, "norms": self._norms}
-        return State({}, arrays, {"representatives": self._span.vectors})
+        vectors = {} if self._span is None else {"functionals": self._span.vectors}
+        return State({"dual_norm": self._mark}, arrays, vectors)
 
     def restore(self, state: State) -> None:
+        """A table holds in any case, but can grow only under the dual norm that it began with."""
         self._table, self._norms = state.arrays["table"], state.arrays["norms"]
-        self._span = Span(self._truth, state.vectors["representatives"])
+        vectors = state.vectors.get("functionals")
+        if "representatives" in state.vectors:  # version 1, whose dual norm was exact
+            vectors = multiply(self._truth.norm, state.vectors["representatives"])
+        same = np.isclose(state.values.get("dual_norm", 0.0), self._mark, rtol=1e-11, atol=0.0)
+        self._span = (
+            Span(self._truth, vectors, self.dual.apply) if same and vectors is not None else None
+        )
 
-    def _represent(self, functionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Riesz representatives and their norms."""
-        truth = self._truth
-        mine = truth.team.mine(len(functionals))
-        representatives = np.empty_like(functionals)
-        representatives[mine] = truth.riesz_solver.solve(functionals[mine]) * truth.terms.free
-        truth.team.exchange(representatives)
-        squares = total(truth.comm, np.einsum("in,in->i", representatives, functionals))
-        return representatives, np.sqrt(np.abs(squares))
+    def update(self, basis: np.ndarray) -> None:
+        """Take in those rows of `basis` that are new since the last call."""
+        if len(self._norms) and self.size >= len(basis):
+            return
+        if self._span is None:
+            self._clear()
+        truth, step = self._truth, max(1, _BLOCK // self._truth.terms.count)
+        if not len(self._norms):
+            self._add(truth.loads.copy())
+        for start in range(self.size, len(basis), step):
+            self._add(
+                np.concatenate([truth.terms.apply(mode) for mode in basis[start : start + step]])
+            )
 
     def _add(self, functionals: np.ndarray) -> None:
+        assert self._span is not None
         for start in range(0, len(functionals), _BLOCK):
             block = functionals[start : start + _BLOCK]
-            representatives, norms = self._represent(block)
-            self._span.extend(representatives, _ALLOWANCE * norms)
-            # Applying the functionals themselves keeps the solver's error out of the table.
-            columns = total(self._truth.comm, self._span.vectors @ block.T)
+            images = self.dual.apply(block)
+            norms = np.sqrt(np.abs(dots(self._truth.comm, block, images)))
+            columns = self._span.extend(block, _ALLOWANCE * norms, images).T
             older = np.pad(self._table, [(0, len(columns) - len(self._table)), (0, 0)])
             self._table = np.hstack([older, columns])
             self._norms = np.concatenate([self._norms, norms])
 
-    def update(self, basis: np.ndarray) -> None:
-        """Take in those rows of `basis` that are new since the last call."""
-        if not len(self._norms):
-            self._add(self._truth.loads)
-        for mode in basis[self.size :]:
-            self._add(self._truth.terms.apply(mode))
-
-    def certificate(self, size: int, with_outputs: bool = True) -> Certificate:
-        """The bound's data for the first `size` modes."""
+    def certificate(self, size: int, final: bool = True) -> Certificate:
+        """The bound's data for the first `size` modes; unless `final`, without the outputs'."""
         truth = self._truth
         table = self._table[:, : len(truth.loads) + size * truth.terms.count]
-        outputs = truth.discretisation.outputs[: None if with_outputs else 0] * truth.terms.free
+        if final and table.size:
+            table = np.asarray(np.linalg.qr(table, mode="r"))  # a triangle halves the online work
+        outputs = truth.discretisation.outputs[: None if final else 0] * truth.terms.free
         return Certificate(
             table=table[: int(np.flatnonzero(table.any(axis=1)).max(initial=-1)) + 1],
             slack=2 * _ALLOWANCE * self._norms[: table.shape[1]],
             coercivity=truth.coercivity,
-            output_norms=self._represent(outputs)[1] if len(outputs) else np.zeros(0),
+            output_norms=self.dual_norms(outputs),
             compliance=_compliance(truth, outputs),
         )
 
@@ -117,14 +148,13 @@ class Certification:
 
     def __init__(self, truth: Truth, basis: np.ndarray) -> None:
         self._basis, self._signature = basis, truth.team.agree(signature(truth, basis))
-        self.total = len(basis)
+        self.total, self._step = len(basis), max(1, _BLOCK // truth.terms.count)
         self.table = ResidualTable(truth)
 
     def state(self) -> State:
         state = self.table.state()
-        return State(
-            {}, {**state.arrays, "modes": self._signature[: self.table.size]}, state.vectors
-        )
+        arrays = {**state.arrays, "modes": self._signature[: self.table.size]}
+        return State(state.values, arrays, state.vectors)
 
     def restore(self, state: State) -> bool:
         if fits := same_modes(self._signature, state.arrays["modes"]):
@@ -134,5 +164,7 @@ class Certification:
     def steps(self) -> Iterator[int]:
         self.table.update(self._basis[:0])
         while self.table.size < self.total:
-            self.table.update(self._basis[: self.table.size + 1])
+            self.table.update(self._basis[: self.table.size + self._step])
+            if self.table.size >= self.total and not self.table.dual.exact:
+                self.table.close()  # to begin anew for a larger basis is cheaper than to store this
             yield self.table.size

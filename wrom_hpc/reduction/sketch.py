@@ -56,9 +56,8 @@ def _noise(truth: Truth) -> np.ndarray:
 def sketch_vectors(truth: Truth) -> np.ndarray:
     """Rows g_j such that sum_j (g_j . r)^2 estimates r . A(mean)^-1 r. Collective."""
     noise = _noise(truth)
-    vectors = np.zeros_like(noise)
-    for j in truth.team.mine(_COUNT):
-        truth.solver.solve(truth.mean_matrix, noise[j], vectors[j], 1.0, _TOLERANCE)
+    mine, vectors = truth.team.mine(_COUNT), np.zeros_like(noise)
+    vectors[mine] = truth.team.together(lambda: truth.solve_at_mean(noise[mine], _TOLERANCE)[0])
     truth.team.exchange(vectors)
     vectors *= truth.terms.free / _COUNT**0.5
     return vectors

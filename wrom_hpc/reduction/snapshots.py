@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.reduction.pod import SnapshotOperator
 from wrom_hpc.reduction.sketch import sketch_vectors
 from wrom_hpc.reduction.span import Galerkin, Span
@@ -23,6 +24,7 @@ from wrom_hpc.solvers.truth import Truth
 # Shares of the tolerance: for the solver, whose noise would otherwise inflate Z; for what the
 # compression drops; and for the estimate of an unsolved node, which may be too low by half.
 _SOLVER, _DROPPED, _ESTIMATE = 0.3, 0.4, 0.5
+_ROUND_OFF = 1e-14
 _POOL = 512  # nodes whose residuals are estimated at a time
 _BATCH = 8  # solves between two such sweeps
 _LARGEST_TABLE = 2**26  # entries of the projected terms, which every rank holds
@@ -56,6 +58,8 @@ class Snapshots:
         self._sketched = False
         self._frozen_at: int | None = None if recycle else 0  # the size where recycling ended
         self._caution = 1.0
+        # The least true error so far. Solves are checked until one has met the tolerance.
+        self._floor: float | None = None
         self._history: list[tuple[int, float]] = []
 
     def state(self) -> State:
@@ -88,12 +92,12 @@ class Snapshots:
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield nodes, (M,), and the coordinates of their snapshots in the span so far."""
         groups = self._truth.team.groups
-        batch = -(-_BATCH // groups) * groups
+        batch = -(-min(_BATCH * groups, 2 * _BATCH) // groups) * groups
         # Shuffled, since neighbours in a tensor rule differ in few parameters.
         queue = np.random.default_rng(0).permutation(np.flatnonzero(~self._done))
         while len(queue):
             if self._frozen_at is not None or not self.span.size:
-                nodes = queue[: groups if self._frozen_at is None else 2 * batch]
+                nodes = queue[: 2 * _BATCH * groups if self.solves or not self._recycle else groups]
                 yield self._solve(nodes, self.approximate(self._training_set.nodes[nodes]))
             else:
                 nodes = queue[:_POOL]
@@ -127,7 +131,7 @@ class Snapshots:
             points = self._training_set.nodes[nodes[part]]
             thetas, loads = truth.coefficients.operator(points), truth.coefficients.load(points)
             coordinates = galerkin.solve(thetas, loads)
-            scales = galerkin.energies(loads, coordinates) * np.sqrt(truth.alphas(thetas))
+            scales = galerkin.energies(loads, coordinates) * np.sqrt(truth.bounds.ends(thetas)[0])
             sketches = galerkin.tested_residuals(thetas, loads, coordinates)
             # An approximation that is all error is as bad as any; the floor keeps it finite.
             scales = np.maximum(scales, np.linalg.norm(sketches, axis=1) + 1e-300)
@@ -136,21 +140,25 @@ class Snapshots:
         table = truth.team.spread(share, len(nodes))
         return _Sweep(nodes, table[:, : galerkin.size], table[:, galerkin.size :])
 
+    @property
+    def _attainable(self) -> float:
+        """The tolerance, or what round-off leaves of it at even the best node."""
+        return max(self._tolerance, (self._floor or 0.0) / _SOLVER)
+
     def _confirmed(self, sweep: _Sweep) -> np.ndarray:
         """Which nodes need no solve. The true residual of the worst must bear the estimate out."""
         truth, estimates = self._truth, sweep.estimates
-        while (resolved := self._caution * estimates <= _ESTIMATE * self._tolerance).any():
+        while (resolved := self._caution * estimates <= _ESTIMATE * self._attainable).any():
             worst = int(np.argmax(np.where(resolved, estimates, -1.0)))
             point = self._training_set.nodes[sweep.nodes[worst]]
-            system, coordinates = truth.system(point), sweep.coordinates[worst]
-            error = truth.solver.error(
-                system.matrix, system.load, coordinates @ self.span.vectors, system.alpha
-            )
+            coordinates = sweep.coordinates[worst]
+            guess = coordinates[None] @ self.span.vectors
+            error = truth.solver.errors(truth.systems(point[None]), guess)[0]
             norm = self._galerkin.energies(truth.coefficients.load(point[None]), coordinates[None])
             error, norm = truth.team.agree((error, norm[0]))
-            if error <= self._tolerance * norm:
+            if error <= self._attainable * norm:
                 break
-            if not estimates[worst] * norm:
+            if not estimates[worst] * norm or error == np.inf:
                 return np.zeros_like(resolved)
             # From now on allow for estimates that are as much too low as this one, and a bit.
             self._caution = float(1.1 * _ESTIMATE * error / (norm * estimates[worst]))
@@ -160,7 +168,7 @@ class Snapshots:
         """Up to `batch` nodes with large errors that point in different directions."""
         triangle, order = scipy.linalg.qr(sketches.T, mode="r", pivoting=True)
         novelty = self._caution * np.abs(np.diag(triangle))
-        useful = int((novelty > _ESTIMATE * self._tolerance).sum())
+        useful = int((novelty > _ESTIMATE * self._attainable).sum())
         groups = self._truth.team.groups
         count = min(batch, -(-max(useful, 1) // groups) * groups)  # leave no group idle
         return self._truth.team.agree(order[:count])
@@ -177,19 +185,33 @@ class Snapshots:
         if size < max(64, 2 * terms) or not earlier:
             return False
         slope = (earlier[-1][1] - level) / (size - earlier[-1][0])
-        return level - np.log(self._tolerance) > max(slope, 0.0) * waiting
+        return level - np.log(self._attainable) > max(slope, 0.0) * waiting
 
     def _solve(self, nodes: np.ndarray, solutions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         truth = self._truth
         points = self._training_set.nodes[nodes]
-        for i in truth.team.mine(len(nodes)):
-            label = f"training node {nodes[i] + 1}"
-            system = truth.system(points[i])
-            truth.solve(system, solutions[i], _SOLVER * self._tolerance, label, points[i])
+        mine, errors = truth.team.mine(len(nodes)), np.zeros(len(nodes))
+        own = slice(mine.start, None, mine.step)
+        labels, tolerance = (
+            [f"training node {node + 1}" for node in nodes[own]],
+            _SOLVER * self._tolerance,
+        )
+        confirm = self._floor is None or self._floor > tolerance
+        errors[own] = truth.team.together(
+            lambda: truth.solve(
+                truth.systems(points[own]), solutions[own], tolerance, labels, points[own], confirm
+            )
+        )
         truth.team.exchange(solutions)
+        truth.team.exchange(errors)
+        if confirm and errors.any():
+            self._floor = float(min(errors[errors > 0].min(), self._floor or np.inf))
         contrasts = truth.contrasts(truth.coefficients.operator(points))
-        allowances = _DROPPED * self._tolerance * truth.norms(solutions) / np.sqrt(contrasts)
-        coordinates = self.span.extend(solutions, allowances)
+        images = multiply(truth.norm, solutions)
+        norms = np.sqrt(np.abs(dots(truth.comm, solutions, images)))
+        allowances = _DROPPED * np.maximum(self._tolerance, errors) * norms / np.sqrt(contrasts)
+        allowances = np.maximum(allowances, np.maximum(_ROUND_OFF * norms, truth.noise))
+        coordinates = self.span.extend(solutions, allowances, images)
         self.solves += len(nodes)
         self._done[nodes] = True
         return nodes, coordinates

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.linalg import blas
 
 from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.online import dense
@@ -17,11 +19,25 @@ _PASSES = 8
 _BLOCK = 32
 
 
-class Span:
-    """Rows of `vectors`, orthonormal in the problem's inner product. All calls are collective."""
+def _subtract(rows: np.ndarray, factors: np.ndarray, vectors: np.ndarray) -> None:
+    """rows -= factors @ vectors, without a temporary of their size."""
+    if factors.size and rows.size:
+        blas.dgemm(-1.0, vectors.T, factors.T, 1.0, rows.T, overwrite_c=True)
 
-    def __init__(self, truth: Truth, vectors: np.ndarray | None = None) -> None:
-        self._norm: Any = truth.norm
+
+class Span:
+    """Rows of `vectors`, orthonormal in an inner product. All calls are collective.
+
+    That is the problem's, unless `norm` applies the matrix of another to each row.
+    """
+
+    def __init__(
+        self,
+        truth: Truth,
+        vectors: np.ndarray | None = None,
+        norm: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self._norm = norm or partial(multiply, truth.norm)
         self._comm, self._agree = truth.comm, truth.team.agree
         self._store = np.empty((0, truth.size)) if vectors is None else vectors
         self.size = len(self._store)
@@ -51,28 +67,33 @@ class Span:
 
     def _orthonormalised(self, candidates: np.ndarray) -> np.ndarray:
         """The second Gram-Schmidt pass, for rows that the first left nearly orthonormal."""
-        images = multiply(self._norm, candidates)
+        images = self._norm(candidates)
         overlap = self._products(images, self.vectors)
         lengths, directions = self._eigen(self._products(images, candidates) - overlap @ overlap.T)
-        candidates -= overlap @ self.vectors
+        _subtract(candidates, overlap, self.vectors)
         if lengths[0] > 0.25:
             return (directions / np.sqrt(lengths)) @ directions.T @ candidates
         real = lengths > 0.25  # the others were round-off that lay in the span
         return (directions[:, real] / np.sqrt(lengths[real])).T @ candidates
 
-    def extend(self, rows: np.ndarray, allowances: np.ndarray) -> np.ndarray:
+    def extend(
+        self, rows: np.ndarray, allowances: np.ndarray, images: np.ndarray | None = None
+    ) -> np.ndarray:
         """Grow until each of `rows` (B, n) lies within its allowance of the span.
 
         Returns their coordinates, (B, size). `rows` is overwritten. This is block Gram-Schmidt
         with reorthogonalisation, so the work is in matrix products and reductions are few.
+        `images` is the inner product's matrix times the rows, if the caller has that already.
         """
-        coordinates = np.zeros((len(rows), self.size))
+        rows, coordinates = np.ascontiguousarray(rows), np.zeros((len(rows), self.size))
         scale = np.divide(1.0, allowances, out=np.zeros(len(rows)), where=allowances > 0)
-        for _ in range(_PASSES):
-            overlap = self._products(multiply(self._norm, rows), self.vectors)
-            coordinates += overlap
-            rows -= overlap @ self.vectors
-            images = multiply(self._norm, rows)
+        for turn in range(_PASSES):
+            images = self._norm(rows) if turn or images is None else images
+            if self.size:
+                overlap = self._products(images, self.vectors)
+                coordinates += overlap
+                _subtract(rows, overlap, self.vectors)
+                images = self._norm(rows)
             lengths, directions = self._eigen(self._products(images, rows) * np.outer(scale, scale))
             kept = np.flatnonzero(lengths > max(1.0, _GRAM_RANGE * lengths[-1]))[::-1]
             if not len(kept):
@@ -84,7 +105,7 @@ class Span:
             coordinates = np.hstack([coordinates, along])
             if _GRAM_RANGE * lengths[-1] <= 1.0 and len(new) == len(kept):
                 break
-            rows -= along @ new
+            _subtract(rows, along, new)
         return coordinates
 
 

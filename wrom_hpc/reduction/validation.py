@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
-from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.algebra.vectors import dots, multiply
+from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData, Validation
 from wrom_hpc.reduction.residual import same_modes, signature
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
-from wrom_hpc.solvers.truth import System, Truth
+from wrom_hpc.solvers.systems import Systems
+from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study.settings import Validation as ValidationSettings
 
 # Tighter than the snapshots, so that errors near the snapshots' tolerance can be measured.
@@ -40,38 +43,55 @@ class ErrorMeter:
         self._truth, self._basis, self._model = truth, basis, model
         self._duals = multiply(truth.norm, basis)
 
-    def errors(self, point: np.ndarray, system: System, solution: np.ndarray) -> np.ndarray:
-        """The error in the problem's norm and in the energy norm, (2, N). Collective.
+    def errors(self, points: np.ndarray, systems: Systems, solutions: np.ndarray) -> np.ndarray:
+        """The errors in the problem's norm and in the energy norm, (B, 2, N). Collective.
 
-        The error is w + d V, with w the part of the solution outside the basis V and d the
+        An error is w + d V, with w the part of the solution outside the basis V and d the
         error of the coordinates. Both are small, so that no digits cancel.
         """
         truth, basis, model = self._truth, self._basis, self._model
-        if not len(basis):
-            return np.zeros((2, 0))
-        matrix = np.tensordot(model.coefficients.operator(point[None])[0], model.operator, 1)
-        reduced = _nested_solutions(matrix, model.coefficients.load(point[None])[0] @ model.load)
-        coordinates = total(truth.comm, self._duals @ solution)
-        outside = solution - coordinates @ basis
-        image = multiply(system.matrix, outside[None])[0]
-        squares = [outside @ multiply(truth.norm, outside[None])[0], outside @ image]
-        sums = total(truth.comm, np.concatenate([squares, basis @ image]))
-        if model.approximate:
-            matrix = total(truth.comm, basis @ multiply(system.matrix, basis).T)
-        inside = coordinates - reduced
-        energy = sums[1] + 2 * inside @ sums[2:] + np.einsum("sn,sn->s", inside @ matrix, inside)
-        return np.sqrt(np.abs([sums[0] + np.square(inside).sum(axis=1), energy]))
+        errors = np.zeros((len(points), 2, len(basis)))
+        if not errors.size:
+            return errors
+        coordinates = total(truth.comm, solutions @ self._duals.T)
+        outside = solutions - coordinates @ basis
+        images = truth.solver.multiply(systems, outside)
+        squares, energies = truth.norms(outside) ** 2, dots(truth.comm, outside, images)
+        couplings = total(truth.comm, images @ basis.T)
+        loads = model.coefficients.load(points) @ model.load
+        for i, theta in enumerate(systems.thetas):
+            matrix = np.tensordot(theta, model.operator, 1)
+            try:
+                inside = coordinates[i] - _nested_solutions(matrix, loads[i])
+            except np.linalg.LinAlgError:
+                raise galerkin.not_positive_definite(model, points[i]) from None
+            if not systems.affine:
+                matrix = total(truth.comm, basis @ multiply(systems.matrix(theta), basis).T)
+            errors[i, 0] = squares[i] + np.square(inside).sum(axis=1)
+            errors[i, 1] = energies[i] + np.einsum(
+                "sn,sn->s", 2 * couplings[i] + inside @ matrix, inside
+            )
+        return np.sqrt(np.abs(errors))
 
 
 def solve_in_full(
-    truth: Truth, index: int, point: np.ndarray, guess: np.ndarray, tolerance: float
-) -> tuple[System, float]:
-    """Turn `guess` into the solution, by its true residual; also its relative error. Collective."""
-    system = truth.exact_system(point)
-    tolerance = max(_TIGHTER * tolerance, _TIGHTEST)
-    return system, truth.solve(
-        system, guess, tolerance, f"validation point {index + 1}", point, confirm=True
-    )
+    truth: Truth, indices: np.ndarray, points: np.ndarray, guesses: np.ndarray, tolerance: float
+) -> Iterator[tuple[slice, Systems, np.ndarray]]:
+    """Turn `guesses` into the solutions, by their true residuals. Collective.
+
+    Yields each part of the batch when it is solved, with its systems and its relative errors.
+    """
+    exact = truth.discretisation.problem.exact is not None
+    tolerance, step = max(_TIGHTER * tolerance, _TIGHTEST), 1 if exact else _BATCH
+    for start in range(0, len(points), step):
+        part = slice(start, start + step)
+        systems = truth.exact_system(points[start]) if exact else truth.systems(points[part])
+        labels = [f"validation point {index + 1}" for index in indices[part]]
+        yield (
+            part,
+            systems,
+            truth.solve(systems, guesses[part], tolerance, labels, points[part], True),
+        )
 
 
 class Validator:
@@ -110,24 +130,27 @@ class Validator:
             self._rows[: self.solves] = rows
         return fits
 
-    def _measure(self, index: int, solution: np.ndarray) -> np.ndarray:
-        truth, point = self._truth, self._points[index]
-        system, error = solve_in_full(truth, index, point, solution, self._tolerance)
-        whole = solution + truth.coefficients.lifting(point[None])[0] @ truth.lifting
-        outputs = total(truth.comm, truth.discretisation.outputs @ whole)
-        floor = max(_MEASURABLE * error, _SMALLEST) * truth.norms(solution[None])
-        return np.concatenate([outputs, *self._meter.errors(point, system, solution), floor])
+    def _measure(self, indices: np.ndarray) -> None:
+        truth, points = self._truth, self._points[indices]
+        solutions, outputs = self._approximate(points), truth.discretisation.outputs
+        lifted = truth.coefficients.lifting(points) @ total(truth.comm, truth.lifting @ outputs.T)
+        for part, systems, errors in solve_in_full(
+            truth, indices, points, solutions, self._tolerance
+        ):
+            values = lifted[part] + total(truth.comm, solutions[part] @ outputs.T)
+            floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * truth.norms(solutions[part])
+            floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
+            measured = self._meter.errors(points[part], systems, solutions[part])
+            self._rows[indices[part]] = np.column_stack(
+                [values, *measured.transpose(1, 0, 2), floors]
+            )
 
     def steps(self) -> Iterator[int]:
         team = self._truth.team
         while (start := self.solves) < self.total:
             count = min(_BATCH * team.groups, self.total - start)
-            mine = team.mine(count)
-            rows = self._rows[start : start + count]
-            guesses = self._approximate(self._points[start : start + count][mine])
-            for i, guess in zip(mine, guesses, strict=True):
-                rows[i] = self._measure(start + i, guess)
-            team.exchange(rows)
+            team.together(partial(self._measure, start + np.array(team.mine(count), dtype=int)))
+            team.exchange(self._rows[start : start + count])
             self.solves += count
             yield self.solves
 

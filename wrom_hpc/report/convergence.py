@@ -7,11 +7,13 @@ from functools import lru_cache
 import numpy as np
 
 from wrom_hpc.online import galerkin
+from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.reading.tables import write_csv
 from wrom_hpc.report.words import aligned, number
 
 _MOST_ROWS = 30
+_MEASURABLE = 10.0  # times what round-off may add to the bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Convergence:
 
     mean_square_error: np.ndarray
     mean_energy_error: np.ndarray
+    relative_error: np.ndarray
     mean_square_bound: np.ndarray | None = None
     min_effectivity: np.ndarray | None = None
     max_effectivity: np.ndarray | None = None
@@ -47,12 +50,14 @@ class Convergence:
         """A header and evenly spread rows, for people to read."""
         count = len(self.mean_square_error)
         step = max(1, -(-count // _MOST_ROWS))
-        rows = [["N", *(name.replace("_", " ") for name in self.columns)]]
+        columns = list(self.columns.items())
+        columns.insert(2, ("relative_error", self.relative_error))
+        rows = [["N", *(name.replace("_", " ") for name, _ in columns)]]
         for size in range(1, count + 1):
             if size in (1, count) or size % step == 0:
                 cells = (
                     number(values[size - 1], ".3e" if name.endswith("error") else "#.3g")
-                    for name, values in self.columns.items()
+                    for name, values in columns
                 )
                 rows.append([str(size), *cells])
         return rows
@@ -67,13 +72,20 @@ def convergence(model: ReducedModel) -> Convergence | None:
     if validation is None or not len(validation.points):
         return None
     errors = validation.errors
-    means = np.mean(errors**2, axis=0), validation.energy_errors.mean(axis=0)
+    means = (
+        np.mean(errors**2, axis=0),
+        validation.energy_errors.mean(axis=0),
+        _relative(data, errors),
+    )
     if data.certificate is None:
         return Convergence(*means)
     bounds = np.empty(errors.shape)
     for size in range(1, model.size + 1):
         bounds[:, size - 1] = galerkin.error_bounds(data, validation.points, size)
-    measurable = errors > validation.floors[:, None]
+    floors = validation.floors + _MEASURABLE * galerkin.rounding_bounds(
+        data, validation.points, model.size
+    )
+    measurable = errors > floors[:, None]
     effectivities = np.divide(bounds, errors, out=np.full(errors.shape, np.nan), where=measurable)
     return Convergence(
         *means,
@@ -81,6 +93,22 @@ def convergence(model: ReducedModel) -> Convergence | None:
         np.fmin.reduce(effectivities, axis=0),
         np.fmax.reduce(effectivities, axis=0),
     )
+
+
+def relative_error(data: ModelData) -> float | None:
+    """The whole model's relative error; None if not measured, 0 if too small to measure."""
+    if data.validation is None or not data.validation.errors.size:
+        return None
+    errors = data.validation.errors[:, -1:]
+    return float(_relative(data, errors * (errors > data.validation.floors[:, None]))[0])
+
+
+def _relative(data: ModelData, errors: np.ndarray) -> np.ndarray:
+    """Root mean squares of errors (V, N), over that of the solution less its lifted part."""
+    assert data.validation is not None
+    reduced = galerkin.solutions(data, data.validation.points, data.operator.shape[1])
+    square = np.sum(reduced**2) + np.sum(data.validation.errors[:, -1:] ** 2)
+    return np.sqrt(np.sum(errors**2, axis=0) / (square or 1.0))
 
 
 def error_table(model: ReducedModel) -> str:

@@ -16,6 +16,7 @@ def overview(path: Path) -> str:
     """Describe the model at `path`; for a run's folder, its statistics and timings too."""
     model = load(path)
     parts = [
+        words.warning_lines(model.warnings),
         words.aligned(words.model_facts(model), text_columns=2),
         words.aligned(words.parameter_rows(model), text_columns=3),
         error_table(model),

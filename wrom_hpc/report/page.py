@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from wrom_hpc.files import atomic, write_text
+from wrom_hpc.online.draws import quantile_function
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.report import words
 from wrom_hpc.report.convergence import convergence
 from wrom_hpc.report.picture import FieldPicture
+from wrom_hpc.sampling.space import generator
 
 _HISTOGRAM_SAMPLES = 20_000
 _HISTOGRAM_STREAM = 3
@@ -98,7 +100,10 @@ def _output_details(model: ReducedModel, statistics: Mapping[str, Any]) -> list[
     from wrom_hpc.report.plots import distribution_plot
 
     space = data_of(model).parameters
-    values = model.outputs(space.sample(_HISTOGRAM_SAMPLES, statistics["seed"], _HISTOGRAM_STREAM))
+    unit = generator(statistics["seed"], _HISTOGRAM_STREAM).random(
+        (_HISTOGRAM_SAMPLES, space.dimension)
+    )
+    values = model.outputs(quantile_function(space, statistics["samples"])(unit))
     details = []
     for name, output in list(statistics["outputs"].items())[:_MOST_DETAILED_OUTPUTS]:
         totals = {key: total for key, total in output["sobol_total"].items() if total is not None}

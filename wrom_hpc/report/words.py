@@ -22,8 +22,7 @@ def number(value: float | None, form: str = ".6g") -> str:
 
 def aligned(rows: Sequence[Sequence[str]], text_columns: int) -> str:
     """A plain table: the first `text_columns` flush left, the others flush right."""
-    # A name from a file must not send control codes to the terminal.
-    rows = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in rows]
+    rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(
@@ -32,6 +31,20 @@ def aligned(rows: Sequence[Sequence[str]], text_columns: int) -> str:
         ).rstrip()
         for row in rows
     )
+
+
+def field_in_words(field: Mapping[str, float]) -> str:
+    return f"{field['terms']} terms hold {field['variance_share']:.1%} of its variance"
+
+
+def warning_lines(sentences: Sequence[str]) -> str:
+    """A line for each of a model's warnings, safe to print."""
+    return "\n".join(f"warning: {printable(sentence)}" for sentence in sentences)
+
+
+def printable(text: str) -> str:
+    """Text from a file must not send control codes to the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def model_facts(model: ReducedModel) -> list[list[str]]:
@@ -53,6 +66,8 @@ def model_facts(model: ReducedModel) -> list[list[str]]:
         "Validation solves": len(data.validation.points) if data.validation else "none",
         "Outputs": ", ".join(model.output_names) or "none",
     }
+    for name, field in metadata.get("random_fields", {}).items():
+        facts[f"Random field {name}"] = field_in_words(field)
     return [[label, str(value)] for label, value in facts.items() if value is not None]
 
 
@@ -82,7 +97,17 @@ def parameter_rows(model: ReducedModel) -> list[list[str]]:
 
 def statistics_rows(statistics: Mapping[str, Any]) -> list[list[str]]:
     """A header, then each output's mean and deviation, with the mean's two kinds of error."""
-    rows = [["output", "mean", "std", "sampling error", "model error: measured", "bound"]]
+    rows = [
+        [
+            "output",
+            "mean",
+            "std",
+            "sampling error",
+            "model error: measured",
+            "bound",
+            "measured / std",
+        ]
+    ]
     for name, output in statistics["outputs"].items():
         model_error = output["model_error"]
         errors = [(model_error[key] or {}).get("mean") for key in ("measured", "bound")]
@@ -91,7 +116,10 @@ def statistics_rows(statistics: Mapping[str, Any]) -> list[list[str]]:
                 name,
                 number(output["mean"], ".8g"),
                 number(output["std"], ".5g"),
-                *(number(error, ".1e") for error in (output["standard_error"], *errors)),
+                *(
+                    number(error, ".1e")
+                    for error in (output["standard_error"], *errors, model_error.get("relative"))
+                ),
             ]
         )
     return rows

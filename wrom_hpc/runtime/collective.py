@@ -48,6 +48,32 @@ def on_root(comm: Any, function: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+@contextmanager
+def node_of(comm: Any) -> Iterator[Any]:
+    """Yield the communicator of the ranks that share this rank's memory. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    yield node
+    node.Free()
+
+
+def once_a_node(comm: Any, function: Callable[[], T]) -> T:
+    """Call `function` on one rank of each node, then on the others, which find its cache warm."""
+    with node_of(comm) as node:
+        if node.rank:
+            node.Barrier()
+        result = function()
+        if not node.rank:
+            node.Barrier()
+    return result
+
+
+def largest(comm: Any, local: Any) -> np.ndarray:
+    """The maximum over the ranks of an array of floats. Collective."""
+    result = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), op=MPI.MAX)
+    return result
+
+
 def total(comm: Any, local: Any) -> np.ndarray:
     """The sum over the ranks of an array of floats. Collective."""
     result = np.array(local, dtype=float, order="C")
@@ -57,10 +83,9 @@ def total(comm: Any, local: Any) -> np.ndarray:
 
 def bounding_box(comm: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper corner around all ranks' points, each (n, dimension). Collective."""
-    lower, upper = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    comm.Allreduce(MPI.IN_PLACE, lower, op=MPI.MIN)
-    comm.Allreduce(MPI.IN_PLACE, upper, op=MPI.MAX)
-    return lower, upper
+    ends = [(-axis.min(initial=np.inf), axis.max(initial=-np.inf)) for axis in points.T]
+    lower, upper = largest(comm, ends).T
+    return -lower, upper
 
 
 @contextmanager

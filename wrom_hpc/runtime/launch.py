@@ -5,7 +5,7 @@ import os
 from wrom_hpc.errors import InputError
 
 _MPIEXEC_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
-_MEND_SRUN = "start it with `srun --mpi=pmix` (see `srun --mpi=list`) or with `mpiexec`"
+_CRAY = {"PMI_CONTROL_PORT", "PALS_RANKID"}
 
 
 def _integer(*names: str) -> int | None:
@@ -28,6 +28,15 @@ def is_first_task() -> bool:
     return not rank
 
 
+def _other_launcher() -> str:
+    """Advice that never names the launcher that has just failed."""
+    if _step_tasks() is None or _integer("OMPI_COMM_WORLD_SIZE") or "HYDI_CONTROL_FD" in os.environ:
+        return "use the `mpiexec` of the MPI that mpi4py was built with"
+    tried = "pmix" if "PMIX_RANK" in os.environ else "pmi2" if "PMI_RANK" in os.environ else None
+    others = [f"`srun --mpi={kind}`" for kind in ("pmix", "pmi2") if kind != tried]
+    return f"start it with {', '.join(others)} or `mpiexec`, whichever its MPI speaks"
+
+
 def check_launch(world_size: int | None = None) -> None:
     """Refuse a launch of several tasks that would each be rank 0 and write the same files.
 
@@ -36,12 +45,9 @@ def check_launch(world_size: int | None = None) -> None:
     """
     by_mpiexec = _integer("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
     tasks = by_mpiexec or _step_tasks() or 1
-    unconnected = _integer(*_MPIEXEC_RANKS) is None and "PMI_CONTROL_PORT" not in os.environ
+    unconnected = _integer(*_MPIEXEC_RANKS) is None and not _CRAY & os.environ.keys()
     if tasks > 1 and (world_size == 1 or (world_size is None and unconnected)):
-        mend = (
-            "use the `mpiexec` of the MPI that mpi4py was built with" if by_mpiexec else _MEND_SRUN
-        )
         raise InputError(
             f"{tasks} tasks were launched, but MPI does not connect them, so each would be "
-            f"rank 0; {mend}"
+            f"rank 0; {_other_launcher()}; in a job file, WROM_LAUNCHER chooses it"
         )

@@ -22,6 +22,6 @@ def default_options(defaults: Mapping[str, object], prefix: str = "") -> Iterato
             del database[name]
 
 
-def is_given(name: str) -> bool:
-    """Whether the database holds this option."""
-    return name in PETSc.Options().getAll()
+def given_options(*starts: str) -> dict[str, str | None]:
+    """The options in the database whose names begin with one of `starts`."""
+    return {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(starts)}

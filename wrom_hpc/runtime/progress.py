@@ -6,12 +6,13 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from petsc4py import PETSc
+from wrom_hpc.runtime.signals import StopRequest
 
-_LOG_INTERVAL_SECONDS = 15.0
+# A count of the work done comes first; the watchdog names the phase where there is none.
+_LOG_INTERVAL_SECONDS, _SILENCE_SECONDS = 10.0, 12.0
 
 
 def _on_terminal() -> bool:
@@ -32,15 +33,25 @@ def _on_terminal() -> bool:
 class Progress:
     """Speaks from one rank: a bar on a terminal, occasional lines in a log."""
 
-    def __init__(self, speaking: bool) -> None:
-        self.speaking = speaking
+    def __init__(self, speaking: bool, stop: StopRequest | None = None) -> None:
+        self.speaking, self._stop = speaking, stop
         self.seconds: dict[str, float] = {}
         self._open: list[str] = []
-        self._since = time.perf_counter()
+        self._since = self._spoken = time.perf_counter()
+        self._has_bar = False
 
     def say(self, message: str) -> None:
         if self.speaking:
             print(f"wrom: {message}", file=sys.stderr, flush=True)
+        self._spoken = time.perf_counter()
+        self._announce()
+
+    def _announce(self) -> None:
+        if self._stop is not None and self._open:
+            name, now = self._open[-1], time.perf_counter()
+            age = self.seconds.get(name, 0.0) + now - self._since
+            interval = _SILENCE_SECONDS * (self.speaking and not self._has_bar)
+            self._stop.announce(name, age, now - self._spoken, interval)
 
     def _charge(self) -> None:
         now = time.perf_counter()
@@ -54,12 +65,15 @@ class Progress:
         """Time a block, less the phases inside it, and show it as a stage in `-log_view`."""
         self._charge()
         self._open.append(name)
+        self._announce()
+        petsc = sys.modules.get("petsc4py.PETSc")  # not there in the phase that starts it
         try:
-            with PETSc.Log.Stage(f"wrom {name}"):
+            with petsc.Log.Stage(f"wrom {name}") if petsc else nullcontext():
                 yield
         finally:
             self._charge()
             self._open.pop()
+            self._announce()
 
     @contextmanager
     def counter(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -73,14 +87,16 @@ class Progress:
             console = Console(stderr=True, force_terminal=True)
             with Bar(*columns, console=console, redirect_stdout=False) as bar:
                 task = bar.add_task(label, total=total)
-                yield lambda done: bar.update(task, completed=done)
+                self._has_bar = True
+                self._announce()
+                try:
+                    yield lambda done: bar.update(task, completed=done)
+                finally:
+                    self._has_bar, self._spoken = False, time.perf_counter()
             return
-        last = time.monotonic()
 
         def log(done: int) -> None:
-            nonlocal last
-            if time.monotonic() - last >= _LOG_INTERVAL_SECONDS:
-                last = time.monotonic()
+            if time.perf_counter() - self._spoken >= _LOG_INTERVAL_SECONDS:
                 self.say(f"{label}: {done} of {total}")
 
         yield log

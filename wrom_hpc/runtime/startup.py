@@ -6,18 +6,12 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
-from wrom_hpc.errors import InputError, WromError, WromWarning
+from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.runtime.caches import loopy_caches_on_the_node, place_caches
 from wrom_hpc.runtime.launch import check_launch
-
-_CACHE_VARIABLES = {
-    "PYOP2_CACHE_DIR": "pyop2",
-    "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": "tsfc",
-    "XDG_CACHE_HOME": "",  # the only variable that pytools, under loopy, reads
-}
+from wrom_hpc.stack import require_stack
 
 
 def use_one_thread() -> None:
@@ -28,28 +22,15 @@ def use_one_thread() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
-def require_stack() -> None:
-    """Say how to get the offline libraries if one is missing, without importing any."""
-    missing = [name for name in ("firedrake", "petsc4py", "slepc4py") if find_spec(name) is None]
-    if missing:
-        raise WromError(
-            f"this needs Firedrake with SLEPc, and this Python lacks {', '.join(missing)}. "
-            "Run `wrom install-stack` to install them here (about 15 minutes the first time)."
-        )
+def _start_mpi() -> None:
+    """Start MPI as Firedrake alone would. Open MPI drops a UCX that lacks full thread support."""
+    if "mpi4py.MPI" not in sys.modules:
+        import mpi4py
 
-
-def _place_caches() -> None:
-    folder = os.environ.get("WROM_JIT_CACHE")
-    if not folder:
-        return
-    root = Path(folder).resolve()
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"WROM_JIT_CACHE: cannot create {root}: {error.strerror}") from error
-    if not os.access(root, os.W_OK):
-        raise InputError(f"WROM_JIT_CACHE: {root} is not writable; name another folder")
-    os.environ.update({name: str(root / part) for name, part in _CACHE_VARIABLES.items()})
+        mpi4py.rc.thread_level = "funneled"
+        # HDF5 calls a good file damaged where locks fail. Our files are renamed into place whole.
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+        import mpi4py.MPI
 
 
 @contextmanager
@@ -76,9 +57,14 @@ def start(petsc_arguments: Sequence[str] = ()) -> None:
     """Import Firedrake unless the caller has. PETSc sees `petsc_arguments`, not `sys.argv`."""
     if "firedrake" not in sys.modules:
         use_one_thread()
-        _place_caches()
-        with _quick_import(petsc_arguments):
+        _start_mpi()
+        place_caches()
+        with loopy_caches_on_the_node(), _quick_import(petsc_arguments):
             import firedrake  # noqa: F401
+
+        from wrom_hpc.runtime.internals import coordinate_compilation
+
+        coordinate_compilation()
 
 
 @contextmanager
@@ -90,6 +76,7 @@ def on_all_ranks(comm: Any = None) -> Iterator[Any]:
     require_stack()
     check_launch()
     use_one_thread()
+    _start_mpi()
     from mpi4py import MPI
 
     from wrom_hpc.runtime.collective import abort_if_alone

@@ -22,7 +22,7 @@ class Supervisor:
     def __init__(
         self, store: Store, team: Team, progress: Progress, stop: StopRequest, seconds: float
     ) -> None:
-        self._store, self._team, self._progress = store, team, progress
+        self._store, self._team, self.progress = store, team, progress
         self._stop, self._seconds = stop, seconds
         self._saved_at = time.monotonic()
 
@@ -33,13 +33,14 @@ class Supervisor:
         return int(flags[0]), bool(flags[1])
 
     def _save(self, stage: str, work: Work) -> None:
-        with self._progress.phase("checkpoint"):
+        with self._stop.held(), self.progress.phase("checkpoint"):
             self._store.save(stage, work.state())
         self._saved_at = time.monotonic()
 
     def stop_if_asked(self) -> None:
         """To be called where all work so far is checkpointed."""
         if received := self._poll()[0]:
+            self._stop.hold(True)
             raise Interrupted(
                 f"stopped by {signal.Signals(received).name} with the work so far checkpointed; "
                 "the same command resumes it"
@@ -48,16 +49,17 @@ class Supervisor:
     def restore(self, stage: str, work: Work) -> None:
         """Give `work` the stage's last checkpoint, if there is one."""
         self.stop_if_asked()
-        with self._progress.phase("checkpoint"):
+        with self.progress.phase("checkpoint"):
             state = self._store.load(stage)
         if state is not None and work.restore(state):
-            self._progress.say(f"{stage}: resuming from a checkpoint")
+            self.progress.say(f"{stage}: resuming from a checkpoint")
 
     def complete(self, stage: str, work: Work) -> None:
         """Do what remains of `work`, and leave a checkpoint of its end."""
         unsaved = False
-        with self._progress.phase(stage), self._progress.counter(stage, work.total) as show:
+        with self.progress.phase(stage), self.progress.counter(stage, work.total) as show:
             for done in work.steps():
+                self._stop.hold(True)
                 show(done)
                 # PETSc frees parallel objects that Python has dropped only at a collective call.
                 PETSc.garbage_cleanup(PETSc.Comm(self._team.comm))

@@ -8,6 +8,9 @@ from typing import Any, TypeVar
 import firedrake
 import numpy as np
 
+from wrom_hpc.errors import WromError
+from wrom_hpc.runtime.collective import collectively
+
 T = TypeVar("T")
 
 
@@ -26,6 +29,20 @@ class Team:
     def mine(self, count: int) -> range:
         """Which of `count` tasks fall to this group."""
         return range(self.group, count, self.groups)
+
+    def together(self, function: Callable[[], T]) -> T:
+        """Do this group's work. A `WromError` of one whole group is raised in all. Collective."""
+        if self.across is None:
+            return function()
+        failure = None
+        try:
+            result = function()
+        except WromError as error:
+            failure = error
+        with collectively(self.world):
+            if failure:
+                raise failure
+        return result
 
     def exchange(self, rows: np.ndarray) -> None:
         """Fill in the rows that the other groups computed, as `mine` deals them. Collective."""

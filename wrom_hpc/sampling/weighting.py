@@ -1,11 +1,11 @@
 """Weights for nodes that were placed without regard to the distribution."""
 
 import math
-import warnings
 
 import numpy as np
 
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.errors import InputError
+from wrom_hpc.findings import doubt
 from wrom_hpc.sampling.distributions import Beta, Uniform
 from wrom_hpc.sampling.space import ParameterSpace, TrainingSet
 
@@ -50,11 +50,7 @@ def weigh_by_density(
         log_mass = peak + math.log(abs(total)) + np.log(space.upper - space.lower).sum()
         symptom = _wrong_mass(log_mass, total < 0) or _wrong_spread(space, nodes, weights)
     if weighted and symptom:
-        warnings.warn(
-            f'training.rule: "{rule}" misses the distribution: {symptom}; {_better(rule, space)}',
-            WromWarning,
-            stacklevel=2,
-        )
+        doubt(f'training.rule: "{rule}" misses the distribution: {symptom}; {_better(rule, space)}')
     return TrainingSet(nodes, weights + 0.0)  # adding zero turns -0.0 into 0.0
 
 

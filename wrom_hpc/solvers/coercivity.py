@@ -1,9 +1,10 @@
-"""Lower bounds of the coercivity constant: min-theta, or from the spectrum of each term."""
+"""Lower bounds of the coercivity constant: by min-theta, from the cells, or from spectra."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from wrom_hpc.online.coercivity import Coercivity
 
 if TYPE_CHECKING:
     from wrom_hpc.algebra.terms import Terms
-    from wrom_hpc.solvers.krylov import FixedSolver
+    from wrom_hpc.solvers.riesz import FixedSolver
     from wrom_hpc.solvers.spectra import Pencils
 
 # Without a bound, the smallest eigenvalue is computed at this many of the worst-looking points,
@@ -22,52 +23,85 @@ if TYPE_CHECKING:
 _PROBED_POINTS = 3
 _CAUTION = 0.5
 _ROUNDING = 1e-12
+_UNPROVED = 1e-6
 
 
-def coercivity_bounds(
-    terms: Terms,
-    mean_theta: np.ndarray,
-    thetas: np.ndarray,
-    semidefinite: bool,
-    mean_solver: Callable[[], FixedSolver],
-    norm: Any,
-    approximate: bool = False,
-) -> tuple[Coercivity, Coercivity]:
-    """Bounds against the energy norm at the mean, and against the problem's norm. Collective.
+class CoercivityBounds:
+    """What is known of A(theta) against A(mean), and against the problem's norm. Collective.
 
     Args:
         mean_theta: (Q,), the coefficients at the mean parameter.
         thetas: (M, Q), at typical and extreme points. A bound that is not positive at all of
-            them gives way to an estimate; an operator that is not coercive there is refused.
+            them gives way to the next; an operator that is not coercive there is refused.
         semidefinite: whether every term is known to be positive semidefinite.
-        mean_solver: gives the solver at the mean. Min-theta does not call it.
-        norm: None for the energy norm at the mean, coefficients (Q,) for the energy norm at
-            those, or a `PETSc.Mat`.
+        mean_solver: gives the solver at the mean. Only eigensolves call it.
+        regions: gives the cells' bounds, or None; see `cell_spectra`.
         approximate: the terms are interpolated, so no bound would hold for the true problem.
+        proving: whether a bound is worth two eigensolves for each term.
+
+    Attributes:
+        energy: the bound against the energy norm at the mean.
     """
-    _refuse_free_level(terms, mean_theta)
-    min_theta = semidefinite and (mean_theta > 0).all() and (thetas > 0).all()
-    if min_theta:
-        energy = _min_theta(mean_theta)
+
+    def __init__(
+        self,
+        terms: Terms,
+        mean_theta: np.ndarray,
+        thetas: np.ndarray,
+        semidefinite: bool,
+        mean_solver: Callable[[], FixedSolver],
+        regions: Callable[[], np.ndarray | None] = lambda: None,
+        approximate: bool = False,
+        proving: bool = True,
+    ) -> None:
+        self._terms, self._mean_theta, self._mean_solver = terms, mean_theta, mean_solver
+        _refuse_free_level(terms, mean_theta)
+        self._is_min_theta = bool(semidefinite and (mean_theta > 0).all() and (thetas > 0).all())
+        self.energy = _min_theta(mean_theta)
+        if self._is_min_theta:
+            return
+        if (ends := regions()) is not None:
+            lower, upper = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+            self.energy = Coercivity(mean_theta, 1.0, lower, upper, True, ends)
+            if (self.energy(thetas) > _ROUNDING).all():
+                return
+        self.energy = _from_spectra(
+            self._pencils, mean_theta, thetas, semidefinite, approximate, proving
+        )
+
+    @cached_property
+    def _pencils(self) -> Pencils:
+        from wrom_hpc.solvers.spectra import Pencils
+
+        return Pencils(self._terms, self._mean_theta, self._mean_solver)
+
+    def ends(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Positive alpha and beta, (M,), for the solvers: alpha A(mean) <= A <= beta A(mean)."""
+        energy, alphas = self.energy, self.energy(thetas)
+        alphas = np.where(alphas > 0, alphas, _UNPROVED)
+        if self._is_min_theta:
+            betas = (thetas / energy.reference).max(axis=1)
+        elif energy.rigorous:
+            hull = np.array([[energy.lower, energy.upper]])
+            lower, upper = (hull if energy.regions is None else energy.regions).transpose(1, 2, 0)
+            steps = thetas - energy.reference
+            betas = 1 + (np.maximum(steps, 0) @ upper + np.minimum(steps, 0) @ lower).max(axis=1)
+        else:
+            betas = np.ones(len(thetas))
+        return alphas, np.maximum(betas, alphas)
+
+    def against(self, norm: Any) -> Coercivity:
+        """The bound against a `PETSc.Mat`, the energy norm at coefficients (Q,), or None's mean."""
         if norm is None:
-            return energy, energy
-        if isinstance(norm, np.ndarray) and (norm > 0).all():
-            return energy, _min_theta(norm)
-
-    from wrom_hpc.solvers.spectra import Pencils
-
-    pencils = Pencils(terms, mean_theta, mean_solver)
-    if not min_theta:
-        energy = _from_spectra(pencils, mean_theta, thetas, semidefinite, approximate)
-    if norm is None:
-        return energy, energy
-    # A >= alpha X and Y <= top X give A >= (alpha / top) Y; the bound is linear in its data.
-    top = pencils.largest(terms.matrix(norm) if isinstance(norm, np.ndarray) else norm)
-    if not top > 0:
-        raise InputError("the problem's inner_product is not positive definite")
-    return energy, replace(
-        energy, constant=energy.constant / top, lower=energy.lower / top, upper=energy.upper / top
-    )
+            return self.energy
+        is_energy = isinstance(norm, np.ndarray)
+        if is_energy and self._is_min_theta and (norm > 0).all():
+            return _min_theta(norm)
+        # A >= alpha X and Y <= top X give A >= (alpha / top) Y.
+        top = self._pencils.largest(self._terms.matrix(norm) if is_energy else norm)
+        if not top > 0:
+            raise InputError("the problem's inner_product is not positive definite")
+        return self.energy.scaled(1 / top)
 
 
 def _min_theta(reference: np.ndarray) -> Coercivity:
@@ -96,12 +130,13 @@ def _from_spectra(
     thetas: np.ndarray,
     semidefinite: bool,
     approximate: bool,
+    proving: bool,
 ) -> Coercivity:
     """The bound from lower_q X <= A_q <= upper_q X where it is positive, else an estimate."""
     bound = _min_theta(mean_theta)
     # A Rayleigh quotient of one basis function: an upper bound of the coercivity constant.
     rankings = [pencils.least_diagonal_ratios(thetas)]
-    if not approximate:
+    if proving and not approximate:
         lower, upper = np.array([pencils.extent(unit) for unit in np.eye(len(mean_theta))]).T
         bound = replace(bound, lower=np.maximum(lower, 0.0) if semidefinite else lower, upper=upper)
         rankings.append(bound(thetas))

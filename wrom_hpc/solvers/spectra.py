@@ -15,7 +15,7 @@ from wrom_hpc.runtime.collective import total
 
 if TYPE_CHECKING:
     from wrom_hpc.algebra.terms import Terms
-    from wrom_hpc.solvers.krylov import FixedSolver
+    from wrom_hpc.solvers.riesz import FixedSolver
 
 # Lanczos approaches an end of the spectrum from inside. It stops at a residual of _TOLERANCE,
 # and the end is then moved outwards by _PADDING; both are relative to the spectral radius.

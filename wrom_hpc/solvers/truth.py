@@ -1,81 +1,85 @@
-"""The truth problem at any parameter point, with its Dirichlet data lifted."""
+"""The truth problem at any parameter point, with its boundary data lifted."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from wrom_hpc.algebra.dof_keys import probes
-from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.algebra.lanes import LANES
+from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.coefficients import describe_point
+from wrom_hpc.online.coercivity import Coercivity
 from wrom_hpc.problems.assembly import Discretisation
-from wrom_hpc.runtime.collective import total
+from wrom_hpc.runtime.options import given_options
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
-from wrom_hpc.solvers.coercivity import coercivity_bounds
-from wrom_hpc.solvers.krylov import EnergySolver, FixedSolver, SolveFailed, attach_near_nullspace
+from wrom_hpc.solvers.cell_spectra import cell_regions
+from wrom_hpc.solvers.coercivity import CoercivityBounds
+from wrom_hpc.solvers.lifting import lift
+from wrom_hpc.solvers.preconditioners import attach_near_nullspace, cholesky_options
+from wrom_hpc.solvers.riesz import Approximation, DualNorm, FixedSolver
+from wrom_hpc.solvers.routes import Solver
+from wrom_hpc.solvers.systems import SolveFailed, Systems
 
-_LIFTING_TOLERANCE = 1e-13
 _TYPICAL_POINTS = 512
-# A solve that round-off stops short of its tolerance still passes at this relative error.
-_ATTAINABLE = 1e-10
-
-
-@dataclass(frozen=True)
-class System:
-    """A(y) u = f(y) for the part of u that vanishes on the Dirichlet boundary."""
-
-    matrix: Any
-    load: np.ndarray
-    alpha: float  # A(y) >= alpha A(mean)
+# Up to these dofs, by dimension, dual norms are exact, and so the same on any number of ranks.
+_EXACT_DOFS = {1: 100_000, 2: 30_000, 3: 8_000}
+# Past these many multigrid cycles a vector, a factor is cheaper, and then a solve.
+_FACTOR_DEGREE, _SOLVE_DEGREE = 16, 300
 
 
 class Truth:
     """u(y) = sum_l lifting_l(y) g_l + u_0(y), and the solves for u_0. All calls are collective.
 
-    Each g_l extends its boundary data with least energy at the mean parameter. Any other
-    extension would put a mesh-dependent layer into u_0, and with it into tolerances and modes.
+    `proving`: an error bound will be asked for. `centring`: see `build_problem`.
     """
 
     def __init__(
-        self, discretisation: Discretisation, parameters: ParameterSpace, team: Team
+        self,
+        discretisation: Discretisation,
+        parameters: ParameterSpace,
+        team: Team,
+        proving: bool = True,
+        centring: bool = True,
     ) -> None:
         self.discretisation, self.parameters, self.team = discretisation, parameters, team
-        self.comm = team.comm
-        self.terms, self.coefficients = discretisation.terms, discretisation.coefficients
-        self.size = len(discretisation.keys)
-        self._dimension = discretisation.problem.space.mesh().topological_dimension
-        self.mean_theta = self.coefficients.operator(parameters.mean[None])[0]
+        self.comm, self.terms = team.comm, discretisation.terms
+        self.size, problem = len(discretisation.keys), discretisation.problem
+        self._dimension = problem.space.mesh().topological_dimension
+
+        self.mean_theta = discretisation.coefficients.operator(parameters.mean[None])[0]
         thetas = self._typical_thetas()
         self.mean_matrix = self._prepared(self.terms.matrix(self.mean_theta))
-        self._matrix = self.terms.matrix(self.mean_theta)
+        self._assembled: tuple[Any, Any] = None, None
         self.norm = discretisation.norm
         if self.norm is None:
             self.norm = self.mean_matrix
         else:
             is_energy = isinstance(self.norm, np.ndarray)
             self.norm = self._prepared(self.terms.matrix(self.norm) if is_energy else self.norm)
-        self.relative_coercivity, self.coercivity = coercivity_bounds(
+
+        self.bounds = CoercivityBounds(
             self.terms,
             self.mean_theta,
             thetas,
-            discretisation.problem.semidefinite,
+            problem.semidefinite,
             lambda: self._mean_solver,
-            discretisation.norm,
-            approximate=discretisation.problem.exact is not None,
+            partial(cell_regions, discretisation, self.mean_theta, thetas),
+            approximate=problem.exact is not None,
+            proving=proving,
         )
-        self.solver = EnergySolver(self.mean_matrix, self.probes(1)[0], self._dimension)
-        self.lifting = np.array([self._extend(data) for data in discretisation.boundary_values])
-        self.lifting = self.lifting.reshape(len(discretisation.boundary_values), self.size)
-        self.loads = discretisation.sources
-        if len(self.lifting):
-            images = np.stack([self.terms.apply(g) for g in self.lifting], axis=1)
-            self.loads = np.concatenate([self.loads, *images])
+        self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self._dimension)
+        self.lifted = lift(
+            discretisation, parameters.mean, partial(self.solve_at_mean, confirm=True), centring
+        )
+        self.coefficients, self.loads = self.lifted.coefficients, self.lifted.loads
+        self.lifting = self.lifted.vectors
 
     def _typical_thetas(self) -> np.ndarray:
         parameters = self.parameters
@@ -83,8 +87,8 @@ class Truth:
         if self.discretisation.problem.exact is None:  # an interpolant is no guide at corners
             corners = np.where(points > parameters.mean, parameters.upper, parameters.lower)
             points = np.vstack([points, corners, parameters.lower, parameters.upper])
-        self.coefficients.load(points)
-        return self.coefficients.operator(points)
+        self.discretisation.coefficients.load(points)
+        return self.discretisation.coefficients.operator(points)
 
     def _prepared(self, matrix: Any) -> Any:
         diagonal = matrix.getDiagonal()
@@ -103,17 +107,49 @@ class Truth:
         return FixedSolver(self.mean_matrix, self._dimension)
 
     @cached_property
-    def riesz_solver(self) -> FixedSolver:
-        """Solves with the matrix of the inner product."""
-        if self.norm is self.mean_matrix:
-            return self._mean_solver
-        return FixedSolver(self.norm, self._dimension)
+    def coercivity(self) -> Coercivity:
+        """The lower bound of A(y) against the problem's norm."""
+        return self.bounds.against(self.discretisation.norm)
 
-    def _extend(self, data: np.ndarray) -> np.ndarray:
-        inside = np.zeros(self.size)
-        load = -self.mean_theta @ self.terms.apply(data)
-        self.solver.solve(self.mean_matrix, load, inside, 1.0, _LIFTING_TOLERANCE)
-        return data + inside * self.terms.free
+    def dual_norm(self, accuracy: float) -> DualNorm:
+        """The dual of the problem's norm, too large by a share of `accuracy` at most."""
+        small = self.norm.getSize()[0] <= _EXACT_DOFS[self._dimension]
+        factor = cholesky_options(self.norm, self._dimension) is not None
+        if not (given_options("riesz_") or (small and factor)):
+            inverse, scale = self.solver.mean, self._norm_scale
+            if self.solver.is_users or scale is None:
+                in_lanes, noise = not self.solver.is_users, self.probes(LANES)
+                inverse, scale = (
+                    Approximation(self.norm, noise, self._dimension, "riesz_", in_lanes, False),
+                    1.0,
+                )
+            degree = inverse.degree(accuracy)
+            if degree <= (_FACTOR_DEGREE if factor else _SOLVE_DEGREE):
+                return DualNorm(
+                    partial(inverse.upper_inverse, degree=int(degree), factor=1 / scale), False
+                )
+        solver = (
+            self._mean_solver
+            if self.norm is self.mean_matrix
+            else FixedSolver(self.norm, self._dimension)
+        )
+
+        def apply(rows: np.ndarray) -> np.ndarray:
+            mine, results = self.team.mine(len(rows)), np.empty(rows.shape)
+            results[mine] = self.team.together(lambda: solver.solve(rows[mine])) * self.terms.free
+            self.team.exchange(results)
+            return results
+
+        return DualNorm(apply, True)
+
+    @property
+    def _norm_scale(self) -> float | None:
+        """The norm's matrix as a multiple of the mean's, if it is one."""
+        norm = self.mean_theta if self.discretisation.norm is None else self.discretisation.norm
+        if not isinstance(norm, np.ndarray):
+            return None
+        scale = float(np.abs(norm).max() / np.abs(self.mean_theta).max())
+        return scale if np.allclose(norm, scale * self.mean_theta, rtol=1e-13, atol=0.0) else None
 
     def probes(self, count: int) -> np.ndarray:
         """Fixed pseudo-random vectors on the free dofs, the same on any partition."""
@@ -121,62 +157,69 @@ class Truth:
 
     def norms(self, vectors: np.ndarray) -> np.ndarray:
         """The problem's norm of each row."""
-        squares = np.einsum("in,in->i", vectors, multiply(self.norm, vectors))
-        return np.sqrt(np.abs(total(self.comm, squares)))
+        return np.sqrt(np.abs(dots(self.comm, vectors, multiply(self.norm, vectors))))
 
-    def alphas(self, thetas: np.ndarray) -> np.ndarray:
-        """Lower bounds on A(y) against A(mean), for the solver's stopping test."""
-        return np.maximum(self.relative_coercivity(thetas), 1e-6)
+    @cached_property
+    def noise(self) -> float:
+        """The size, in the problem's norm, up to which u_0 is only the liftings' error."""
+        if not self.lifted.noise:
+            return 0.0
+        probe = self.probes(1)
+        energy = dots(self.comm, probe, multiply(self.mean_matrix, probe))[0]
+        return 3 * self.lifted.noise * float(self.norms(probe)[0] / np.sqrt(energy))
 
     def contrasts(self, thetas: np.ndarray) -> np.ndarray:
         """About how far the energy norm at each point is from a multiple of the problem's."""
-        reference = self.coercivity.reference
-        if (
-            self.discretisation.problem.semidefinite
-            and (reference > 0).all()
-            and (thetas > 0).all()
-        ):
-            ratios = thetas / reference
-            return ratios.max(axis=1) / ratios.min(axis=1)
-        return np.maximum(1 / self.alphas(thetas), 1.0)
+        norm = self.discretisation.norm
+        alphas, betas = self.bounds.ends(
+            np.vstack([thetas, norm if isinstance(norm, np.ndarray) else self.mean_theta])
+        )
+        return (betas / alphas)[:-1] * (betas / alphas)[-1]
 
-    def system(self, point: np.ndarray) -> System:
-        """The affine system at a point. Its matrix is valid until the next call."""
-        theta = self.coefficients.operator(point[None])
-        load = self.coefficients.load(point[None])[0] @ self.loads
-        return System(self.terms.matrix(theta[0], self._matrix), load, self.alphas(theta)[0])
+    def _matrix(self, theta: np.ndarray) -> Any:
+        if not np.array_equal(theta, self._assembled[0]):
+            self._assembled = theta.copy(), self.terms.matrix(theta, self._assembled[1])
+        return self._assembled[1]
 
-    def exact_system(self, point: np.ndarray) -> System:
-        """As `system`, but without interpolation where the problem has an exact form."""
-        if self.discretisation.problem.exact is None:
-            return self.system(point)
+    def systems(self, points: np.ndarray) -> Systems:
+        """The affine systems at points (B, K)."""
+        thetas = self.coefficients.operator(points)
+        loads = self.coefficients.load(points, thetas) @ self.loads
+        return Systems(thetas, loads, *self.bounds.ends(thetas), self._matrix)
+
+    def exact_system(self, point: np.ndarray) -> Systems:
+        """The system at one point, without interpolation, of a problem that has an exact form."""
         PETSc.garbage_cleanup(self.mean_matrix.comm)  # the matrices of the point before
         full, matrix, source = self.discretisation.exact(point)
-        lifted = multiply(full, self.coefficients.lifting(point[None]) @ self.lifting)[0]
-        alpha = self.alphas(self.coefficients.operator(point[None]))[0]
-        return System(matrix, source - lifted * self.terms.free, alpha)
+        lifted = multiply(full, self.coefficients.lifting(point[None]) @ self.lifting)
+        thetas, loads = self.coefficients.operator(point[None]), source - lifted * self.terms.free
+        return Systems(thetas, loads, *self.bounds.ends(thetas), lambda _: matrix, affine=False)
+
+    def solve_at_mean(
+        self, loads: np.ndarray, tolerance: float, confirm: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions for any loads at the mean parameter, and their errors' energy norms."""
+        ones, solutions = np.ones(len(loads)), np.zeros(loads.shape)
+        systems = Systems(np.outer(ones, self.mean_theta), loads, ones, ones, self._matrix)
+        points, labels = np.outer(ones, self.parameters.mean), ["the mean"] * len(loads)
+        errors = self.solve(systems, solutions, tolerance, labels, points, confirm)
+        return solutions, errors * np.sqrt(np.abs(dots(self.comm, loads, solutions)))
 
     def solve(
         self,
-        system: System,
-        x: np.ndarray,
+        systems: Systems,
+        solutions: np.ndarray,
         tolerance: float,
-        label: str,
-        point: np.ndarray,
+        labels: Sequence[str],
+        points: np.ndarray,
         confirm: bool = False,
-    ) -> float:
-        """Improve x in place and return its relative error; a failure names `label` and `point`."""
+    ) -> np.ndarray:
+        """As `Solver.solve`. A failure names its system by `labels` and `points`."""
         try:
-            error = self.solver.solve(
-                system.matrix, system.load, x, system.alpha, tolerance, confirm
-            )
-            if not error <= max(tolerance, _ATTAINABLE):
-                raise SolveFailed(f"a relative error that stays at {error:.1e}")
+            return self.solver.solve(systems, solutions, tolerance, confirm)
         except SolveFailed as failure:
-            values = describe_point(self.parameters.names, point)
+            values = describe_point(self.parameters.names, points[failure.index])
             raise SolveFailed(
-                f"the solve at {label} ({values}) failed with {failure}; "
+                f"the solve at {labels[failure.index]} ({values}) failed with {failure}; "
                 "see solver.tolerance and solver.petsc"
             ) from None
-        x *= self.terms.free
-        return error

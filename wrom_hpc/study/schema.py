@@ -1,6 +1,5 @@
 """A whole study."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, PrivateAttr
 
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.errors import InputError
+from wrom_hpc.findings import doubt
 from wrom_hpc.sampling import Distribution, ParameterSpace, TrainingSet
 from wrom_hpc.study.base import Table
 from wrom_hpc.study.diffusion import Diffusion
@@ -121,11 +121,9 @@ class Study(Table):
             if usable == 0:
                 raise InputError(f"{start} zero at every node; {way_out}")
             if usable < min(len(log_density), self.reduction.size or 2):
-                warnings.warn(
+                doubt(
                     f"{start} zero at all but {usable} of {len(log_density):,} nodes, and the "
-                    f"weighted greedy picks none of those; {way_out}",
-                    WromWarning,
-                    stacklevel=3,
+                    f"weighted greedy picks none of those; {way_out}"
                 )
 
     @contextmanager

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, field_validator, model_validator
 
+from wrom_hpc.online.replicates import DEFAULTS, MOST_SAMPLES
 from wrom_hpc.reading.text import show
 from wrom_hpc.study.base import Array, KeyProblem, StudyPath, Table
 
@@ -134,10 +135,10 @@ class Validation(Table):
 class Statistics(Table):
     """Statistics of the outputs; `thresholds` lists, by output, the levels to exceed."""
 
-    samples: int = Field(default=100_000, ge=0, le=100_000_000)
-    seed: Seed = 0
-    method: Literal["sobol", "monte-carlo"] = "sobol"
-    quantiles: Array[Annotated[float, Field(gt=0, lt=1)]] = (0.01, 0.05, 0.5, 0.95, 0.99)
+    samples: int = Field(default=DEFAULTS["samples"], ge=0, le=MOST_SAMPLES)
+    seed: Seed = DEFAULTS["seed"]
+    method: Literal["sobol", "monte-carlo"] = DEFAULTS["method"]
+    quantiles: Array[Annotated[float, Field(gt=0, lt=1)]] = DEFAULTS["quantiles"]
     thresholds: dict[str, list[float]] = Field(default_factory=dict)
 
 

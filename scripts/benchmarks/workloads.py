@@ -1,0 +1,128 @@
+"""The studies that the benchmarks run, and the meshes that they read."""
+
+import json
+import math
+import subprocess
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+import wrom_hpc
+
+HERE = Path(__file__).resolve().parent
+HEAT_SINK = Path(wrom_hpc.__file__).with_name("examples") / "heat-sink"
+TOLERANCE = 1e-8
+SHAPE = 10  # of the symmetric Beta distribution on [1, 3]
+TEST_POINTS = 4
+_GMSH = "import sys, gmsh; gmsh.initialize(sys.argv, run=True); gmsh.finalize()"
+_SQUARE = """
+SetFactory("OpenCASCADE");
+For j In {{0:2}}
+  For i In {{0:2}}
+    Rectangle(1 + i + 3 * j) = {{i / 3, j / 3, 0, 1 / 3, 1 / 3}};
+  EndFor
+EndFor
+Coherence;
+Transfinite Curve{{:}} = {points}; Transfinite Surface{{:}};
+For k In {{1:9}}
+  Physical Surface(k) = {{k}};
+EndFor
+"""
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A study; the defaults are the workload W.
+
+    `problem` is "thermal-block"; "gmsh", for the 3 x 3 block from a file; "cookies"; or
+    "heat-sink", whose `cells` are those along 0.35 m.
+    """
+
+    problem: str = "thermal-block"
+    blocks: tuple[int, ...] = (3, 3)
+    cells: int = 510
+    samples: int = 500
+    gauss_points: int = 0  # nodes per parameter of a tensor Gauss-Jacobi rule, instead of samples
+    method: str = "pod"
+    size: int = 30
+    certify: bool = False
+    defaults: bool = False  # with the bound, validation and statistics, as a study has them
+    contrast: bool = False  # log-uniform on 1e-3 to 1e3
+    recycle: bool = True
+    checkpoint_seconds: float | None = None
+
+    def mesh_file(self, work):
+        """The mesh, made once in `work`; None for a problem that needs no file."""
+        path = work / f"{self.problem}-{self.cells}.msh"
+        if self.problem == "gmsh":
+            geometry, options = _SQUARE.format(points=self.cells // 3 + 1), ["-2"]
+        elif self.problem == "heat-sink":
+            geometry = (HEAT_SINK / "heat-sink.geo").read_text()
+            options = ["-3", "-algo", "hxt", "-clscale", str(100 / self.cells)]
+        else:
+            return None
+        if not path.exists():
+            path.with_suffix(".geo").write_text(geometry)
+            command = [sys.executable, "-c", _GMSH, path.with_suffix(".geo"), *options, "-o", path]
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return path
+
+    def _problem(self, work):
+        mesh = json.dumps(str(self.mesh_file(work)))
+        if self.problem == "heat-sink":
+            text = (HEAT_SINK / "study.toml").read_text()
+            return text[: text.index("[training]")].replace('"heat-sink.msh"', mesh)
+        law = f'distribution = "beta"\nalpha = {SHAPE}\nbeta = {SHAPE}\nbounds = [1, 3]'
+        if self.contrast:
+            law = 'distribution = "log-uniform"\nbounds = [1e-3, 1e3]'
+        keys = f'kind = "thermal-block"\nblocks = {list(self.blocks)}\ncells = {self.cells}'
+        if self.problem == "gmsh":
+            regions = ", ".join(f'{k} = "y{k}"' for k in range(1, 10))
+            keys = f'kind = "diffusion"\nmesh = {mesh}\nconductivity = {{ {regions} }}\n'
+            keys += "source = 1\ndirichlet.on_boundary = 0"
+        elif self.problem == "cookies":
+            keys = f'kind = "python"\nfile = {json.dumps(str(HERE / "cookies.py"))}\noptions.cells = {self.cells}'
+            law = 'distribution = "uniform"\nbounds = [-0.99, -0.2]'
+        return f"[problem]\n{keys}\n\n[parameters.default]\n{law}\n\n"
+
+    def study(self, work):
+        training = f'rule = "monte-carlo"\nsamples = {self.samples}\nseed = 0'
+        if self.gauss_points:
+            training = f'rule = "gauss-jacobi"\npoints = {self.gauss_points}'
+        tables = {
+            "training": training,
+            "reduction": f'method = "{self.method}"\nsize = {self.size}\n'
+            f"certify = {json.dumps(self.certify or self.defaults)}",
+            "solver": f"tolerance = {TOLERANCE}\nrecycle = {json.dumps(self.recycle)}",
+        }
+        if not self.defaults:
+            tables |= {"validation": "samples = 0", "statistics": "samples = 0"}
+        if self.checkpoint_seconds is not None:
+            tables["checkpoint"] = f"seconds = {self.checkpoint_seconds}"
+        return self._problem(work) + "".join(
+            f"[{name}]\n{keys}\n\n" for name, keys in tables.items()
+        )
+
+    def _coarse(self, cells):
+        return {"cookies": 40, "heat-sink": 100}.get(self.problem, self.blocks[0] * cells)
+
+    def tiny(self):
+        """The same forms on a mesh and a training set that cost nothing, to fill JIT caches."""
+        return replace(self, cells=self._coarse(4), samples=6, gauss_points=0, size=2)
+
+    def small(self):
+        """A stand-in for a smoke run."""
+        samples = self.samples if self.contrast else max(2, self.samples // 10)
+        return replace(
+            self,
+            cells=self._coarse(max(3, self.cells // 30 // self.blocks[0])),
+            samples=samples,
+            gauss_points=min(self.gauss_points, 2),
+            size=self.size if self.contrast or self.problem == "heat-sink" else min(self.size, 5),
+        )
+
+    def test_points(self):
+        draws = np.random.default_rng(7).beta(SHAPE, SHAPE, (TEST_POINTS, math.prod(self.blocks)))
+        return 1 + 2 * draws

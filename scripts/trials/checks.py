@@ -1,0 +1,185 @@
+"""Judging a finished run against the reference and against its twin."""
+
+import json
+import re
+
+import h5py
+import numpy as np
+
+import wrom_hpc
+from scripts.trials.reference import draws
+
+_FRESH, _WITNESSES, _SAMPLES = 12, 4, 20_000
+# A run warns at 5% of the deviation. Few draws measure that loosely, so these leave room.
+_SILENT, _NEEDLESS = 0.25, 0.02
+
+
+class Run:
+    """A run's folder. Outputs are arrays (M, S), less the level and in units of the swing."""
+
+    def __init__(self, folder, case, volume):
+        self.case, self.model = case, wrom_hpc.load(folder)
+        self.summary = json.loads((folder / "summary.json").read_text())
+        self.folder, self.names = folder, self.model.parameter_names
+        self.sizes = np.array(
+            [volume if name == "integral" else 1.0 for name in self.model.output_names]
+        )
+
+    def plain(self, values):
+        return (values / self.sizes - self.case.level) / self.case.swing
+
+    def outputs(self, points):
+        return self.plain(np.column_stack([*self.model.outputs(points).values()]))
+
+    def truths(self, reference, points):
+        rows = [reference.solve(self.names, point) for point in points]
+        return (
+            np.array([[row[n] for n in self.model.output_names] for row in rows])
+            / self.sizes
+            / self.case.swing
+        )
+
+    def warned(self, pattern):
+        return any(re.search(pattern, sentence) for sentence in self.summary["warnings"])
+
+
+def _rms(values):
+    return np.sqrt(np.mean(np.square(values), axis=0))
+
+
+def faults_of(run, twin, reference):
+    """Yield a sentence for each way in which the run is wrong, or warns without need."""
+    case, traits = run.case, run.case.traits
+    cloud = run.outputs(draws(case, run.names, _SAMPLES, seed=1))
+    deviations, size = cloud.std(axis=0), max(_rms(cloud).max(), 1e-3)
+    fresh = draws(case, run.names, _FRESH, seed=2)
+    # What two programs may differ by: their quadrature rules, and coordinates rounded to a map's.
+    inexact = traits["cells"] == "quadrilateral" or traits["extra"] in (
+        "graded",
+        "position",
+        "interpolated",
+    )
+    noise = size * (3e-3 * 200 / max(traits["count"], 200) + 1e-4 if inexact else 1e-8)
+    if tuple(run.summary["warnings"]) != run.model.warnings:
+        yield "summary.json and rom.h5 have different warnings"
+    if traits["extra"] == "field":
+        yield from _field_faults(run, reference, deviations)
+    else:
+        yield from _accuracy_faults(run, reference, fresh, deviations, noise)
+    yield from _statistics_faults(run, cloud)
+    yield from _needless_warnings(run, reference, cloud)
+    if traits["extra"] != "field":  # whose modes turn with the mesh
+        yield from _twin_faults(run, twin, fresh, deviations, size)
+
+
+def _bounds(run, points):
+    return np.column_stack([*run.model.output_bounds(points).values()]) / run.sizes / run.case.swing
+
+
+def _accuracy_faults(run, reference, fresh, deviations, noise):
+    with h5py.File(run.folder / "rom.h5") as file:
+        points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
+    wrong = np.abs(run.plain(full) - run.truths(reference, points))
+    if (wrong > noise + 0.01 * deviations).any() and not run.warned("round-off"):
+        yield f"the full solves are off by {wrong.max(axis=0)}, with deviations {deviations}"
+    errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
+    if run.model.bound_kind == "rigorous" and (errors > _bounds(run, fresh) + noise).any():
+        yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, fresh)).max():.1e}"
+    if run.model.bound_kind != "rigorous" and run.case.traits["extra"] != "interpolated":
+        yield "an affine problem has no rigorous bound"
+    if not run.summary["warnings"] and (_rms(errors) > _SILENT * deviations + noise).any():
+        yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
+
+
+def _field_faults(run, reference, deviations):
+    """The two expansions differ in signs and in ties, so only their moments are compared."""
+    share = run.summary["random_fields"]["g"]["variance_share"]
+    if abs(share - reference.share) > 0.03 and not run.warned("under-resolved"):
+        yield f"the field keeps {reference.share:.3f} of its variance, not {share:.3f}"
+    if reference.share < 0.77 and not run.warned("keeps only"):
+        yield "nothing says that the field has lost its variance"
+    if not run.summary["warnings"]:
+        base, own = draws(run.case, run.names, 1, seed=3), [n.startswith("g_") for n in run.names]
+        points = base * np.logical_not(own) + np.vstack([0 * base, np.eye(len(own))[own]])
+        found, true = (
+            _rms(each[1:] - each[0])
+            for each in (run.outputs(points), run.truths(reference, points))
+        )
+        if (abs(found - true) > 0.15 * np.maximum(true, deviations) + 1e-8).any():
+            yield f"the field gives deviations of {found}, not {true}"
+
+
+def _statistics_faults(run, cloud):
+    outputs = json.loads((run.folder / "statistics.json").read_text())["outputs"]
+    for (name, output), values, unit in zip(outputs.items(), cloud.T, run.sizes, strict=True):
+        scale, noise = unit * run.case.swing, 1e-9 * (1 + abs(values).max())
+        mean, deviation = (
+            (output["mean"] / unit - run.case.level) / run.case.swing,
+            output["std"] / scale,
+        )
+        if run.warned(f'"{name}" has so heavy') or values.std() <= noise:
+            continue
+        squares = (values - values.mean()) ** 2
+        own = np.array([values.std(), squares.std() / 2 / values.std()]) / np.sqrt(len(values))
+        stated = np.array([output["sampling_error"][key] for key in ("mean", "std")]) / scale
+        if (
+            abs([mean, deviation] - np.r_[values.mean(), values.std()])
+            > 6 * np.hypot(own, stated) + noise
+        ).any():
+            yield f"{name}: {mean} +- {deviation}, not {values.mean()} +- {values.std()}"
+        if None in output["sobol_total"].values() and values.std() > 1e-3 * (1 + abs(values).max()):
+            measured = output["model_error"]["measured"]["rms"] / scale
+            if measured < 0.01 * values.std():
+                yield f"{name} varies, but has no Sobol indices"
+
+
+def _needless_warnings(run, reference, cloud):
+    traits, tables = run.case.traits, run.case.tables
+    with h5py.File(run.folder / "rom.h5") as file:
+        points, full = file["validation/points"][:], file["validation/outputs"][:]
+    measured = _rms(run.plain(full) - run.outputs(points))
+    centred = cloud - cloud.mean(axis=0)
+    for sentence in run.summary["warnings"]:
+        named = re.match(r'the output "(\w+)"', sentence)
+        s = run.model.output_names.index(named[1]) if named else 0
+        tolerance = tables["reduction"].get("tolerance", np.inf)
+        reasons = {
+            "measured model error": lambda s=s: (
+                measured[s] > 1e-11
+                and (measured[s] > _NEEDLESS * cloud[:, s].std() or run.warned("so heavy"))
+            ),
+            "so heavy a tail": lambda s=s: (
+                np.mean(centred[:, s] ** 4) > 7 * np.mean(centred[:, s] ** 2) ** 2
+            ),
+            "times reduction.tolerance": lambda t=tolerance: (
+                run.summary["relative_error"] > 10 * t and measured.max() > 1e-11
+            ),
+            "keeps only": lambda: reference.share < 0.83,
+            "under-resolved": lambda: traits["count"] ** (1 / traits["dimension"]) < 25,
+            "share no nodes": lambda: traits["extra"] == "unjoined",
+            "training.rule: ": lambda: (
+                tables["training"]["rule"] in ("gauss-legendre", "clenshaw-curtis")
+            ),
+            "round-off": lambda: (
+                traits["contrast"] + traits["spread"] - 2 * np.log10(traits["thickness"]) > 8
+            ),
+        }
+        if not any(words in sentence and holds() for words, holds in reasons.items()):
+            yield f"a needless warning: {sentence}"
+    if traits["extra"] == "unjoined" and not run.warned("share no nodes"):
+        yield "nothing says that the parts are not joined"
+
+
+def _twin_faults(run, twin, fresh, deviations, size):
+    """Both have the same nodes, so only ties and round-off may part their models."""
+    if any(each.warned("model error|round-off|times reduction") for each in (run, twin)):
+        return
+    differences = _rms(
+        run.outputs(fresh) - twin.outputs(draws(twin.case, twin.names, _FRESH, seed=2))
+    )
+    with h5py.File(run.folder / "rom.h5") as file:
+        measured = _rms(
+            run.plain(file["validation/outputs"][:]) - run.outputs(file["validation/points"][:])
+        )
+    if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size).any():
+        yield f"the twin differs by {differences}, with deviations {deviations}"

@@ -1,0 +1,112 @@
+"""Draw a realistic study from each seed, run `wrom run` on it, and judge the result.
+
+Outputs, deviations and bounds are compared with scikit-fem, and with a twin in other units and
+another place. A study ends as right, warned, refused, or a fault. A needless warning or refusal
+is a fault too. Exit status 1 means that there was one; its folder is kept.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from scripts.trials.bodies import write_gmsh
+from scripts.trials.checks import Run, faults_of
+from scripts.trials.reference import Reference
+from scripts.trials.studies import draw_case
+
+_SECONDS = 300
+
+
+def launch(case, folder):
+    """Run a case in a new folder, and return the exit status with the last message."""
+    folder.mkdir(parents=True)
+    write_gmsh(folder / "body.msh", case.body, case.frame)
+    (folder / "study.toml").write_text(case.toml())
+    command = ["timeout", "-k", "10", str(_SECONDS)]
+    command += ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1)
+    command += [
+        sys.executable,
+        "-m",
+        "wrom_hpc",
+        "run",
+        "study.toml",
+        "-o",
+        "out",
+        f"--groups={case.groups}",
+    ]
+    shared = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    with (folder / "log.txt").open("w") as log:
+        streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        status = subprocess.run(command, cwd=folder, env=os.environ | shared, **streams).returncode
+    said = [
+        line for line in (folder / "log.txt").read_text().splitlines() if line.startswith("wrom")
+    ]
+    return status, (said or ["no message"])[-1]
+
+
+def judge(seed, folder):
+    """The outcome of one seed, and the reasons for it."""
+    case, twin = draw_case(seed), draw_case(seed, twin=True)
+    for each, name in (case, "study"), (twin, "twin"):
+        status, message = launch(each, folder / name)
+        if status == 2 and "misses the" not in message and "training.rule" in message:
+            return "refused", [message]  # a rule that cannot weigh this density
+        if status:
+            return "fault", [f"the {name} ended with status {status}: {message}"]
+    reference = Reference(case)
+    run = Run(folder / "study" / "out", case, reference.volume)
+    volume = reference.volume * (twin.frame.sides / case.frame.sides).prod()
+    if faults := list(faults_of(run, Run(folder / "twin" / "out", twin, volume), reference)):
+        return "fault", faults
+    return ("warned" if run.model.warnings else "right"), list(run.model.warnings)
+
+
+def try_seed(work, seed):
+    started, folder = time.monotonic(), work / str(seed)
+    outcome, reasons = judge(seed, folder)
+    case = draw_case(seed)
+    traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
+    line = (
+        f"{seed}: {outcome} in {time.monotonic() - started:.0f} s; {case.ranks} rank(s), {traits}"
+    )
+    if outcome == "fault":
+        return outcome, "\n    ".join([line, *reasons, f"see {folder}"])
+    shutil.rmtree(folder)
+    return outcome, line + "".join(f"\n    {reason.partition(';')[0]}" for reason in reasons)
+
+
+def seeds(text):
+    first, _, last = text.partition("-")
+    return range(int(first), int(last or first) + 1)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/trial", description=__doc__)
+    parser.add_argument(
+        "seeds", nargs="+", type=seeds, metavar="SEED", help="a seed, or FIRST-LAST"
+    )
+    parser.add_argument("--jobs", type=int, default=1, help="seeds to try at once (default: 1)")
+    arguments = parser.parse_args()
+    work, counts = Path(tempfile.mkdtemp(prefix="wrom-trial-")), Counter()
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        for outcome, text in pool.map(
+            partial(try_seed, work), dict.fromkeys(s for r in arguments.seeds for s in r)
+        ):
+            counts[outcome] += 1
+            print(text, flush=True)
+    print(", ".join(f"{counts[each]} {each}" for each in ("right", "warned", "refused", "fault")))
+    if not counts["fault"]:
+        shutil.rmtree(work)
+    return bool(counts["fault"])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

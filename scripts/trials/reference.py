@@ -1,0 +1,147 @@
+"""The independent truth: a case solved by scikit-fem, and sampled by scipy.stats.
+
+It uses nothing of wrom-hpc. It works about the case's own origin and level, to keep its digits.
+"""
+
+import numpy as np
+import skfem
+from scipy import stats
+from scipy.sparse.linalg import splu
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+from skfem.helpers import dot, grad
+
+_KINDS = {
+    (2, 3): (skfem.MeshTri, skfem.ElementTriP1, skfem.ElementTriP2),
+    (2, 4): (skfem.MeshQuad, skfem.ElementQuad1, skfem.ElementQuad2),
+    (3, 4): (skfem.MeshTet, skfem.ElementTetP1, skfem.ElementTetP2),
+}
+_FUNCTIONS = {"exp": np.exp, "cos": np.cos, "__builtins__": {}}
+_stiffness = skfem.BilinearForm(lambda u, v, w: w.k * dot(grad(u), grad(v)))
+_mass = skfem.BilinearForm(lambda u, v, w: w.k * u * v)
+_load = skfem.LinearForm(lambda v, w: w.k * v)
+
+
+def quantile(table, u):
+    """The inverse distribution function of a parameter's table."""
+    low, high = table["bounds"]
+    law = {
+        "uniform": lambda: stats.uniform(low, high - low),
+        "log-uniform": lambda: stats.loguniform(low, high),
+        "beta": lambda: stats.beta(table["alpha"], table["beta"], low, high - low),
+        "normal": lambda: stats.norm(table["mean"], table["std"]),
+        "lognormal": lambda: stats.lognorm(table["log_std"], scale=np.exp(table["log_mean"])),
+        "gamma": lambda: stats.gamma(table["shape"], scale=table["scale"]),
+    }[table["distribution"]]()
+    return np.clip(law.ppf(law.cdf(low) + u * (law.cdf(high) - law.cdf(low))), low, high)
+
+
+def draws(case, names, count, seed):
+    """Points (count, K). Twins get the same ones, each in its own units."""
+    coefficient = {"distribution": "normal", "mean": 0, "std": 1, "bounds": [-4, 4]}
+    tables = [case.tables["parameters"].get(name, coefficient) for name in names]
+    unit = np.random.default_rng(seed).random((len(names), count))
+    return np.column_stack([quantile(table, u) for table, u in zip(tables, unit, strict=True)])
+
+
+class Reference:
+    def __init__(self, case):
+        self.case, self.problem, body = case, case.tables["problem"], case.body
+        kind, *elements = _KINDS[body.dimension, body.cells.shape[1]]
+        points = case.frame.place(body.points) - case.frame.origin
+        self.mesh = mesh = kind(points.T.copy(), body.cells.T.copy())
+        element = elements[self.problem["degree"] - 1]()
+        self.basis = skfem.Basis(mesh, element, intorder=5)
+        self.linear = skfem.Basis(mesh, elements[0](), quadrature=self.basis.quadrature)
+        numbers = {tuple(sorted(mesh.facets[:, k])): k for k in mesh.boundary_facets()}
+        self.facets = {
+            tag: np.array([numbers[tuple(each)] for each in corners])
+            for tag, corners in body.boundary().items()
+        }
+        self.sides = {tag: self.basis.boundary(at, intorder=5) for tag, at in self.facets.items()}
+        outputs = self.problem["outputs"]
+        part = self._in_cells({outputs["part"]["region"]: "1"}, {})
+        self.functionals = {
+            "integral": _load.assemble(self.basis, k=1.0),
+            "probe": self._probe(np.array(outputs["probe"]["at"]) - case.frame.origin),
+            "part": (weights := _load.assemble(self.basis, k=part)) / weights.sum(),
+            "skin": (weights := _load.assemble(self.sides[outputs["skin"]["boundary"]], k=1.0))
+            / weights.sum(),
+        }
+        self.volume = self.functionals["integral"].sum()
+        self.share = self.modes = None
+        if field := self.problem.get("fields", {}).get("g"):
+            self._expand(field, points)
+
+    def _probe(self, point):
+        """A case's probe is the mean of a cell's corners."""
+        cell = cKDTree(self.mesh.p[:, self.mesh.t].mean(axis=1).T).query(point)[1]
+        centre = self.mesh.refdom.p.mean(axis=1, keepdims=True)
+        row = np.zeros(self.basis.N)
+        for k, dof in enumerate(self.basis.element_dofs[:, cell]):
+            row[dof] = self.basis.elem.lbasis(centre, k)[0][0]
+        return row
+
+    def _expand(self, field, points):
+        distances = cdist(points, points) / field["length"]
+        kernel = np.exp(-(distances**2) / 2 if field["covariance"] == "gaussian" else -distances)
+        roots = np.sqrt(_load.assemble(self.linear, k=1.0))
+        values, vectors = np.linalg.eigh(kernel * roots * roots[:, None])
+        values, vectors = values[::-1][: field["terms"]], vectors[:, ::-1][:, : field["terms"]]
+        self.share, self.modes = (
+            values.sum() / self.volume,
+            vectors * np.sqrt(abs(values)) / roots[:, None],
+        )
+
+    def _value(self, formula, values, places):
+        coordinates = dict(
+            zip(
+                "xyz",
+                np.asarray(places)
+                + self.case.frame.origin.reshape(-1, *[1] * (np.ndim(places) - 1)),
+                strict=False,
+            )
+        )
+        result = eval(formula.replace("^", "**"), _FUNCTIONS, values | coordinates)
+        return result + np.zeros(np.shape(places)[1:])
+
+    def _in_cells(self, table, values):
+        places = self.basis.global_coordinates()
+        if isinstance(table, str):
+            return self._value(table, values, places)
+        return sum(
+            self._value(formula, values, places) * (self.case.body.regions == tag)[:, None]
+            for tag, formula in table.items()
+        )
+
+    def solve(self, names, point):
+        """The outputs at one point, by name, each less the level's part."""
+        problem, basis, level = self.problem, self.basis, self.case.level
+        values = dict(zip(names, point, strict=True))
+        if self.modes is not None:
+            coefficients = [values[f"g_{k + 1}"] for k in range(self.modes.shape[1])]
+            values["g"] = np.asarray(self.linear.interpolate(self.modes @ coefficients))
+        stiffness = _stiffness.assemble(basis, k=self._in_cells(problem["conductivity"], values))
+        load = _load.assemble(basis, k=self._in_cells(problem.get("source", "0"), values))
+        exchange = 0 * stiffness
+        for tag, side in self.sides.items():
+            places = side.global_coordinates()
+            if tag in problem.get("flux", ()):
+                load += _load.assemble(side, k=self._value(problem["flux"][tag], values, places))
+            if cooling := problem.get("convection", {}).get(tag):
+                h, ambient = (self._value(each, values, places) for each in cooling.values())
+                exchange += _mass.assemble(side, k=h)
+                load += _load.assemble(side, k=h * (ambient - level))
+        solution, free = np.zeros(basis.N), np.ones(basis.N, dtype=bool)
+        for tag, formula in problem.get("dirichlet", {}).items():
+            dofs = basis.get_dofs(self.facets[tag]).all()
+            solution[dofs] = self._value(formula, values, basis.doflocs[:, dofs]) - level
+            free[dofs] = False
+        matrix = (stiffness + exchange).tocsr()[free][:, free].tocsc()
+        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        entries = stiffness.tocoo()
+        for _ in range(5):  # in differences, so that a stiff part's round-off meets no level
+            flows = entries.data * (solution[entries.col] - solution[entries.row])
+            residual = load - exchange @ solution - np.bincount(entries.row, flows, basis.N)
+            solution[free] += factor.solve(residual[free])
+        return {name: row @ solution for name, row in self.functionals.items()}

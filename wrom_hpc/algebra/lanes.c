@@ -1,0 +1,139 @@
+/* Sparse matrices on 8 interleaved vectors, one in each lane of the vector unit.
+ *
+ * A matrix is this rank's rows. Its values are shared by the lanes, or `wide`, with one for each.
+ * Columns from `own` on are ghosts: copies of other ranks' entries, in an array of their own. */
+#include <stdint.h>
+#include <string.h>
+
+#define LANES 8
+#define INLINE static inline __attribute__((always_inline))
+
+typedef double lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
+
+typedef struct {
+    int64_t rows, own, wide;
+    const int32_t *starts, *columns;
+    const int32_t *diagonals; /* square matrices: where each row's diagonal is stored */
+    const double *values;
+    double *inverses; /* square matrices: the smoother's reciprocal diagonal */
+    const lanes *ghosts;
+} matrix;
+
+/* The product of entry k with its column of x. Every caller has a constant `wide`. */
+#define TIMES(values, k, x) (wide ? ((const lanes *)(values))[k] * (x) : (values)[k] * (x))
+#define TERM(k) TIMES(a.values, k, *(a.columns[k] < a.own ? x + a.columns[k] \
+                                                          : a.ghosts + (a.columns[k] - a.own)))
+
+INLINE void product(const int wide, const matrix a, const lanes *x, const lanes *base, double sign,
+                    lanes *y)
+{
+    for (int64_t i = 0; i < a.rows; i++) {
+        lanes sum = {0};
+        for (int32_t k = a.starts[i]; k < a.starts[i + 1]; k++)
+            sum += TERM(k);
+        y[i] = base ? base[i] + sign * sum : sum;
+    }
+}
+
+/* y = A x, or base + sign A x. */
+void multiply(const matrix *a, const lanes *x, const lanes *base, double sign, lanes *y)
+{
+    a->wide ? product(1, *a, x, base, sign, y) : product(0, *a, x, base, sign, y);
+}
+
+/* The newest neighbour comes last in each sum, so that rows overlap in the processor. */
+INLINE void gauss_seidel(const int wide, const matrix a, const lanes *b, int direction, lanes *x)
+{
+    for (int64_t i = 0; direction == 0 && i < a.rows; i++) {
+        lanes rest = b[i];
+        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
+            if (a.columns[k] < a.own)
+                rest -= TIMES(a.values, k, x[a.columns[k]]);
+        x[i] = TIMES(a.inverses, i, rest);
+    }
+    for (int64_t i = 0; direction > 0 && i < a.rows; i++) {
+        lanes rest = b[i];
+        for (int32_t k = a.diagonals[i]; k < a.starts[i + 1]; k++)
+            rest -= TERM(k);
+        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
+            rest -= TERM(k);
+        x[i] += TIMES(a.inverses, i, rest);
+    }
+    for (int64_t i = a.rows - 1; direction < 0 && i >= 0; i--) {
+        lanes rest = b[i];
+        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
+            rest -= TERM(k);
+        if (a.diagonals[i] < a.starts[i + 1])
+            rest -= TERM(a.diagonals[i]);
+        for (int32_t k = a.starts[i + 1] - 1; k > a.diagonals[i]; k--)
+            rest -= TERM(k);
+        x[i] += TIMES(a.inverses, i, rest);
+    }
+}
+
+/* One Gauss-Seidel sweep on A x = b: forward (1), backward (-1), or forward from zero (0). */
+void sweep(const matrix *a, const lanes *b, int direction, lanes *x)
+{
+    a->wide ? gauss_seidel(1, *a, b, direction, x) : gauss_seidel(0, *a, b, direction, x);
+}
+
+/* Ghosts lag behind in a sweep. It converges all the same if the diagonal D is raised by E with
+ * D + 2 E above the sum of the sizes of the row's ghost entries. */
+void invert_diagonal(const matrix *a)
+{
+    const int64_t width = a->wide ? LANES : 1;
+    for (int64_t i = 0; i < a->rows; i++) {
+        double lagging[LANES] = {0};
+        for (int64_t k = a->starts[i]; k < a->starts[i + 1]; k++)
+            for (int64_t lane = 0; a->columns[k] >= a->own && lane < width; lane++)
+                lagging[lane] += __builtin_fabs(a->values[k * width + lane]);
+        for (int64_t lane = 0; lane < width; lane++) {
+            const int64_t k = a->diagonals[i];
+            const double diagonal = k < a->starts[i + 1] ? a->values[k * width + lane] : 0;
+            const double excess = lagging[lane] - 0.6 * diagonal;
+            a->inverses[i * width + lane] =
+                diagonal > 0 ? 1 / (diagonal + (excess > 0 ? excess / 2 : 0)) : 0;
+        }
+    }
+}
+
+/* values = sum_q theta_q times row q of a sparse table. */
+void combine(int64_t terms, const int64_t *starts, const int32_t *slots, const double *shares,
+             const lanes *theta, int64_t count, lanes *values)
+{
+    memset(values, 0, count * sizeof(lanes));
+    for (int64_t q = 0; q < terms; q++)
+        for (int64_t k = starts[q]; k < starts[q + 1]; k++)
+            values[slots[k]] += shares[k] * theta[q];
+}
+
+void dot(int64_t n, const lanes *x, const lanes *y, lanes *result)
+{
+    lanes sum = {0};
+    for (int64_t i = 0; i < n; i++)
+        sum += x[i] * y[i];
+    *result = sum;
+}
+
+/* y = a x + b y + c z. */
+void mix(int64_t n, double a, const lanes *x, double b, lanes *y, double c, const lanes *z)
+{
+    for (int64_t i = 0; i < n; i++)
+        y[i] = a * x[i] + b * y[i] + c * z[i];
+}
+
+/* Between `count` rows of length n and lanes, each times its scale. Spare lanes are zero. */
+void interleave(int64_t n, int64_t count, const double *rows, const double *scales, double *x)
+{
+    for (int64_t i = 0; i < n; i++)
+        for (int64_t lane = 0; lane < LANES; lane++)
+            x[i * LANES + lane] = lane < count ? scales[lane] * rows[lane * n + i] : 0;
+}
+
+void separate(int64_t n, int64_t count, const double *x, const double *scales, double *rows)
+{
+    for (int64_t start = 0; start < n; start += 256)
+        for (int64_t lane = 0; lane < count; lane++)
+            for (int64_t i = start; i < n && i < start + 256; i++)
+                rows[lane * n + i] = scales[lane] * x[i * LANES + lane];
+}

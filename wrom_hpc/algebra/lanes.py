@@ -1,0 +1,171 @@
+"""Distributed sparse matrices that act on 8 vectors at once, by the kernels of lanes.c.
+
+A block is an array (n, 8) of this rank's dofs, with one vector in each column.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from wrom_hpc.native import load_library
+from wrom_hpc.runtime.collective import once_a_node, total
+
+LANES = 8
+
+_SIZE, _REAL, _POINTER = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
+_SIGNATURES: dict[str, list[Any]] = {
+    "multiply": [_POINTER] * 3 + [_REAL, _POINTER],
+    "sweep": [_POINTER, _POINTER, ctypes.c_int, _POINTER],
+    "invert_diagonal": [_POINTER],
+    "combine": [_SIZE] + [_POINTER] * 4 + [_SIZE, _POINTER],
+    "dot": [_SIZE] + [_POINTER] * 3,
+    "mix": [_SIZE] + [_REAL, _POINTER] * 3,
+    "interleave": [_SIZE] * 2 + [_POINTER] * 3,
+    "separate": [_SIZE] * 2 + [_POINTER] * 3,
+}
+_ARRAYS = ("starts", "columns", "diagonals", "values", "inverses", "ghosts")
+
+
+class _Matrix(ctypes.Structure):
+    _fields_ = [(name, _SIZE) for name in ("rows", "own", "wide")] + [
+        (name, _POINTER) for name in _ARRAYS
+    ]
+
+
+@cache
+def _library() -> Any:
+    library = load_library(Path(__file__).with_name("lanes.c"))
+    for name, arguments in _SIGNATURES.items() if library else ():
+        getattr(library, name).argtypes = arguments
+    return library
+
+
+def has_lanes(comm: Any) -> bool:
+    """Whether every rank could compile the kernels. Collective."""
+    return comm.allreduce(once_a_node(comm, _library) is not None, op=MPI.LAND)
+
+
+def _call(name: str, *arguments: Any) -> None:
+    getattr(_library(), name)(
+        *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
+    )
+
+
+@cache
+def _unit() -> Any:
+    return MPI.DOUBLE.Create_contiguous(LANES).Commit()
+
+
+def new_block(size: int) -> np.ndarray:
+    """A block of zeros whose rows each fill one cache line."""
+    memory = np.zeros((size + 1) * LANES)
+    start = -memory.ctypes.data % (8 * LANES) // 8
+    return memory[start : start + size * LANES].reshape(size, LANES)
+
+
+def interleave(rows: np.ndarray, block: np.ndarray, scales: np.ndarray | None = None) -> None:
+    """Put up to 8 `rows`, each times its scale, into `block`."""
+    scales = np.ones(LANES) if scales is None else scales
+    _call("interleave", len(block), len(rows), np.ascontiguousarray(rows), scales, block)
+
+
+def separate(
+    block: np.ndarray, count: int, scales: np.ndarray | None = None, out: np.ndarray | None = None
+) -> np.ndarray:
+    """The first `count` vectors of `block`, each times its scale, as rows."""
+    rows = np.empty((count, len(block))) if out is None else out
+    _call("separate", len(block), count, block, np.ones(LANES) if scales is None else scales, rows)
+    return rows
+
+
+def lane_dots(comm: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The 8 products of two blocks. Collective."""
+    _call("dot", len(left), left, right, result := np.empty(LANES))
+    return total(comm, result)
+
+
+def mix(a: float, x: np.ndarray, b: float, y: np.ndarray, c: float, z: np.ndarray) -> None:
+    """y = a x + b y + c z, for blocks."""
+    _call("mix", len(y), a, x, b, y, c, z)
+
+
+class LaneMatrix:
+    """A copy of a PETSc matrix; if `wide`, its pattern, with `values` (entries, 8) to be filled.
+
+    All methods are collective.
+    """
+
+    def __init__(self, matrix: Any, wide: bool = False) -> None:
+        starts, columns, values = matrix.getValuesCSR()
+        (self.size, own), ranges = matrix.getLocalSize(), matrix.getOwnershipRangesColumn()
+        first = ranges[matrix.comm.rank]
+        remote = np.flatnonzero((columns < first) | (columns >= first + own))
+        wanted, places = np.unique(columns[remote], return_inverse=True)
+        rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(starts))
+        columns = (columns - first).astype(np.int32)
+        self._starts = starts.astype(np.int32)
+        below = np.bincount(rows[columns < rows], minlength=self.size)
+        self._diagonals = (starts[:-1] + below).astype(np.int32)
+        columns[remote] = own + places
+        self._columns, self._ghosts = columns, new_block(len(wanted))
+        self.values = new_block(len(values)) if wide else values
+        self._inverses = new_block(self.size) if wide else np.zeros(self.size)
+        self._halo = None
+        if matrix.comm.size > 1:
+            owners = np.searchsorted(ranges, wanted, side="right") - 1
+            sources = np.column_stack([owners, wanted - ranges[owners]]).astype(PETSc.IntType)
+            self._halo = PETSc.SF().create(matrix.comm)
+            self._halo.setGraph(own, None, sources.ravel())
+        arrays = (
+            self.values if name == "values" else getattr(self, f"_{name}") for name in _ARRAYS
+        )
+        self._struct = _Matrix(self.size, own, wide, *(array.ctypes.data for array in arrays))
+        self._handle = ctypes.addressof(self._struct)
+
+    def _fetch(self, x: np.ndarray) -> None:
+        if self._halo is not None:
+            self._halo.bcastBegin(_unit(), x, self._ghosts, MPI.REPLACE)
+            self._halo.bcastEnd(_unit(), x, self._ghosts, MPI.REPLACE)
+
+    def multiply(
+        self, x: np.ndarray, y: np.ndarray, base: np.ndarray | None = None, sign: float = 1.0
+    ) -> None:
+        """y = A x, or base + sign A x."""
+        self._fetch(x)
+        _call("multiply", self._handle, x, base, sign, y)
+
+    def prepare_sweeps(self) -> None:
+        """To be called whenever the values have changed."""
+        _call("invert_diagonal", self._handle)
+
+    def sweep(self, load: np.ndarray, x: np.ndarray, direction: int) -> None:
+        """Gauss-Seidel within each rank: forward (1), backward (-1), or forward from zero (0)."""
+        if direction:
+            self._fetch(x)
+        _call("sweep", self._handle, load, direction, x)
+
+
+class LaneOperator(LaneMatrix):
+    """sum_q theta_q A_q, with other coefficients in each lane."""
+
+    def __init__(self, terms: Any, example: Any) -> None:
+        super().__init__(example, wide=True)
+        starts, slots, self._shares = terms.shares.getValuesCSR()
+        self._table = starts.astype(np.int64), slots.astype(np.int32, copy=False)
+        self._fixed, self._thetas = terms.fixed_entries, np.zeros((0, 0))
+
+    def assemble(self, thetas: np.ndarray) -> None:
+        """Take the coefficients (B, Q) of B <= 8 points. Spare lanes repeat the first. Local."""
+        if not np.array_equal(thetas, self._thetas):
+            self._thetas = thetas.copy()
+            padded = np.vstack([thetas, np.tile(thetas[0], (LANES - len(thetas), 1))]).T.copy()
+            table = (*self._table, self._shares)
+            _call("combine", len(padded), *table, padded, len(self.values), self.values)
+            self.values[self._fixed] = 1.0

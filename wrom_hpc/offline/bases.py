@@ -1,0 +1,73 @@
+"""The two ways to a basis, with checkpoints: the paper's weighted POD and weighted greedy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wrom_hpc.reduction.greedy import Greedy
+from wrom_hpc.reduction.pod import weighted_pod
+from wrom_hpc.reduction.residual import ResidualTable
+from wrom_hpc.reduction.snapshots import Snapshots
+from wrom_hpc.reduction.validation import Validator
+from wrom_hpc.runtime.supervisor import Supervisor
+from wrom_hpc.sampling import TrainingSet
+from wrom_hpc.solvers.truth import Truth
+from wrom_hpc.study import Study
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A basis, (N, n), with what later steps can reuse, and its part of summary.json."""
+
+    basis: np.ndarray
+    approximate: Callable[[np.ndarray], np.ndarray]
+    table: ResidualTable | None
+    facts: dict[str, Any]
+
+
+def complete_solves(
+    stage: str, work: Snapshots | Greedy | Validator, truth: Truth, supervisor: Supervisor
+) -> dict[str, int]:
+    """Finish `work`, and count the solves that this launch spent on it. Collective."""
+    supervisor.restore(stage, work)
+    solves, iterations = work.solves, truth.solver.iterations
+    supervisor.complete(stage, work)
+    spent = (truth.solver.iterations - iterations) * (truth.comm.rank == 0)
+    return {"truth_solves": work.solves - solves, "iterations": truth.team.world.allreduce(spent)}
+
+
+def by_pod(
+    study: Study, truth: Truth, training_set: TrainingSet, supervisor: Supervisor
+) -> Reduced:
+    solver = study.solver
+    snapshots = Snapshots(truth, training_set, solver.tolerance, solver.recycle)
+    facts: dict[str, Any] = complete_solves("snapshots", snapshots, truth, supervisor)
+    supervisor.progress.say(
+        f"snapshots: {snapshots.total:,} nodes took {facts['truth_solves']:,} solves, "
+        f"and span {snapshots.span.size} dimensions"
+    )
+    with supervisor.progress.phase("pod"):
+        span = snapshots.span.vectors
+        modes = weighted_pod(truth, span, snapshots.operator, solver.tolerance, study.reduction)
+    facts["snapshot_rank"] = snapshots.span.size
+    facts["eigenvalues"] = modes.eigenvalues.tolist()
+    facts["stop_reason"] = modes.stop_reason
+    return Reduced(modes.basis, snapshots.approximate, None, facts)
+
+
+def by_greedy(
+    study: Study, truth: Truth, training_set: TrainingSet, supervisor: Supervisor
+) -> Reduced:
+    with supervisor.progress.phase("greedy"):
+        greedy = Greedy(truth, training_set.nodes, study.solver, study.reduction)
+    facts: dict[str, Any] = complete_solves("greedy", greedy, truth, supervisor)
+    facts["snapshot_rank"] = len(greedy.basis)
+    facts["eigenvalues"] = []
+    facts["estimates"] = greedy.estimates
+    facts["chosen_points"] = greedy.chosen_points.tolist()
+    facts["stop_reason"] = greedy.stop_reason
+    return Reduced(greedy.basis, greedy.approximate, greedy.table, facts)

@@ -1,0 +1,81 @@
+"""Whether a study fits into the memory of its nodes, judged before its mesh is built."""
+
+from __future__ import annotations
+
+import math
+import os
+import resource
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.meshes.files import rough_size
+from wrom_hpc.meshes.plex import check_mesh_size
+from wrom_hpc.runtime.collective import node_of
+from wrom_hpc.study import Study, ThermalBlock
+from wrom_hpc.study.diffusion import Diffusion
+
+_RANK_BYTES = 250e6
+# By dimension: a vertex's share of the mesh, and a dof's share of matrices and work space.
+_VERTEX_BYTES = {2: 1300.0, 3: 6000.0}
+_DOF_BYTES = {2: 1800.0, 3: 2500.0}
+_USUAL_SNAPSHOTS = 130
+
+
+def node_bytes(ranks: int) -> float:
+    """The least of the machine's memory, its control group's, and that allowed to `ranks`."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limits.append(float(ranks * address_space))
+    with suppress(ValueError):
+        limits.append(2.0**20 * int(os.environ.get("SLURM_MEM_PER_NODE", "")) or math.inf)
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            folder = Path("/sys/fs/cgroup", controllers, group.lstrip("/"))
+            for each in (folder, *folder.parents):
+                with suppress(OSError, ValueError):
+                    limits.append(float((each / name).read_text()))
+    return min(limits)
+
+
+def group_bytes(study: Study) -> tuple[float, float]:
+    """About what one group needs for the mesh alone, and for the whole run; 0 if unknown."""
+    problem = study.problem
+    if isinstance(problem, ThermalBlock):
+        dimension, terms = len(problem.blocks), math.prod(problem.blocks)
+        cells = math.factorial(dimension) * problem.cells**dimension
+        check_mesh_size(cells, dimension, f"problem.cells: {problem.cells}")
+        vertices = float(problem.cells + 1) ** dimension
+    elif isinstance(problem, Diffusion):
+        vertices, dimension, terms = rough_size(problem.mesh), 3, len(problem.used_parameters())
+    else:
+        return 0.0, 0.0
+    size, is_pod = study.reduction.size or 20, study.reduction.method == "pod"
+    vectors = min(study.training.samples or _USUAL_SNAPSHOTS, _USUAL_SNAPSHOTS) * is_pod
+    vectors += size * (3 + terms * study.reduction.certify)
+    mesh = _VERTEX_BYTES[dimension] * vertices
+    dofs = vertices * problem.degree**dimension
+    return mesh, mesh + dofs * (_DOF_BYTES[dimension] * problem.degree + 8 * vectors)
+
+
+def check_memory(study: Study, world: Any, groups: int) -> None:
+    """Warn of a run that may not fit, and refuse one whose mesh alone cannot. Collective."""
+    mesh, whole = (groups * each / world.size for each in group_bytes(study))
+    with node_of(world) as node:
+        available, ranks = min(world.allgather((node_bytes(node.size) / node.size, node.size)))
+    if _RANK_BYTES + whole <= available:
+        return
+    room = max(0.85 * available - _RANK_BYTES, 0.1 * available)
+    message = (
+        f"this study needs about {(_RANK_BYTES + whole) / 1e9:.3g} GB of memory on each of its "
+        f"{world.size} rank(s), and each has {available / 1e9:.3g} GB; "
+        f"{math.ceil(whole * world.size / room / ranks)} nodes like this one would do, "
+        f"with {ranks} rank(s) each{', or fewer groups' * (groups > 1)}"
+    )
+    if mesh > available and isinstance(study.problem, ThermalBlock):  # a file's size is a guess
+        raise InputError(f"{study.label}: problem.cells: {message}")
+    warnings.warn(message, WromWarning, stacklevel=2)

@@ -1,0 +1,73 @@
+"""What round-off in the assembled terms can do to a solution, and so to its outputs.
+
+An entry of A_q may be off by eps of its size. That leaves a residual of up to eps |A_q| |v| for
+a vector v, whose dual norm grows with the condition number. It is taken with every sign alike,
+since on a regular mesh the errors are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom_hpc.algebra.vectors import dots
+from wrom_hpc.online import galerkin
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.runtime.collective import largest, total
+from wrom_hpc.solvers.truth import Truth
+
+_EPS = np.finfo(float).eps / 2
+_BLOCK = 16
+_DRAWS = 32
+# The share of the solution's norm below which a change in an output is the solvers' noise.
+_SOLVER_NOISE = 1e-10
+
+
+def rounding_allowances(
+    truth: Truth, basis: np.ndarray, dual_norms: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The certificate's `rounding`, (P + N Q,). Collective.
+
+    It counts the liftings with their levels, so it also covers a plain solve of the problem.
+    """
+    terms = truth.terms
+    blocks = (range(terms.count)[start : start + _BLOCK] for start in range(0, terms.count, _BLOCK))
+    weights = np.concatenate([dual_norms(terms.magnitudes(block)) for block in blocks])
+    sources = dual_norms(np.abs(truth.discretisation.sources))
+    lifted, modes = (terms.peaks(rows) * weights for rows in (truth.lifting, basis))
+    return _EPS * np.concatenate([sources, lifted.T.ravel(), modes.ravel()])
+
+
+@dataclass(frozen=True)
+class Noise:
+    """`resolution` (S,) as in `ModelData`, and the most that round-off may be of the solution."""
+
+    resolution: np.ndarray
+    share: float
+
+
+def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance: float) -> Noise:
+    """Estimates at the mean parameter, in which no level counts. Collective."""
+    comm, mean = truth.comm, truth.parameters.mean[None]
+    thetas = truth.coefficients.operator(
+        points := truth.parameters.sample(_DRAWS, seed=0, stream=3)
+    )
+    points = points[np.argsort(truth.contrasts(thetas))[: _DRAWS // 2]]  # those like the mean
+    typical = np.sqrt(np.mean(galerkin.solutions(model, points, len(basis)) ** 2, axis=0))
+    matrix = np.tensordot(truth.mean_theta, model.operator, 1)
+    energy = np.sqrt(typical**2 @ np.diag(matrix))
+    swing = np.abs(truth.coefficients.lifting(mean)[0]) @ truth.lifted.swings
+    sizes = np.sqrt(typical**2 @ basis**2) if basis.size else np.zeros(truth.size)
+    outputs = truth.discretisation.outputs * truth.terms.free
+    diagonal = truth.mean_matrix.getDiagonal().array_r * truth.terms.free
+    loads = np.vstack([outputs, 2 * _EPS * diagonal * (sizes + swing)])
+    solutions = truth.solve_at_mean(loads, 0.1)[0]
+    *output_norms, rounding = np.sqrt(np.abs(dots(comm, loads, solutions)))
+    noise = max(_SOLVER_NOISE, 0.01 * tolerance) * energy + 3 * truth.lifted.noise + rounding / 4
+    peak = largest(comm, sizes.max(initial=0.0)) + swing
+    share = largest(comm, np.abs(solutions[-1]).max(initial=0.0)) / (peak or 1.0)
+    # A mesh file's coordinates, and with them the lifting, are seldom exact to more digits.
+    lifted = _SOLVER_NOISE * swing * total(comm, np.abs(outputs).sum(axis=1))
+    return truth.team.agree(Noise(noise * np.array(output_norms) + lifted, float(share)))

@@ -1,0 +1,80 @@
+"""Eight systems as one, for PETSc's CG: block diagonal, with a system in each vector lane."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from wrom_hpc.algebra.lanes import LANES, LaneOperator, interleave, lane_dots, separate
+from wrom_hpc.runtime.options import default_options
+from wrom_hpc.solvers.krylov import Gauge
+from wrom_hpc.solvers.multigrid import AdaptedCycle, Cycle, lane_pc
+from wrom_hpc.solvers.systems import Systems
+
+
+class LaneKrylov:
+    """A `Method`. The lanes share CG's step lengths, so they are scaled to look alike."""
+
+    width = LANES
+
+    def __init__(self, operator: LaneOperator, cycle: Cycle, gauge: Gauge) -> None:
+        self._operator, self._cycle, self._gauge = operator, cycle, gauge
+        self._ksp = PETSc.KSP().create(cycle.comm)
+        with default_options({"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "none"}):
+            self._ksp.setFromOptions()
+        self._ksp.setComputeSingularValues(not gauge.shared)
+        self._ksp.setPC(pc := lane_pc(operator, cycle))
+        self._preconditioner = pc.getPythonContext()
+        self._vectors = pc.getOperators()[0].createVecs()
+        self.iterations = 0
+
+    # Fetched anew each time: PETSc would not notice a write through an old view, and then trusts
+    # what it has cached, such as that a vector is zero.
+    @property
+    def _given(self) -> np.ndarray:
+        return self._vectors[0].array.reshape(-1, LANES)
+
+    @property
+    def _result(self) -> np.ndarray:
+        return self._vectors[1].array.reshape(-1, LANES)
+
+    def use(self, systems: Systems) -> None:
+        self._systems, self._scales = systems, np.ones(len(systems))
+        if self._gauge.shared:
+            self._scales = np.sqrt(systems.alphas * systems.betas)
+        self._operator.assemble(systems.thetas / self._scales[:, None])
+        if isinstance(self._cycle, AdaptedCycle):
+            self._cycle.adapt(map(systems.matrix, systems.thetas))
+
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
+        interleave(rows, self._given)
+        self._operator.multiply(self._given, self._result)
+        return separate(self._result, len(rows), self._scales)
+
+    def errors(self, residuals: np.ndarray) -> np.ndarray:
+        interleave(residuals, self._given)
+        self._cycle.apply(self._given, self._result)
+        squares = lane_dots(self._cycle.comm, self._given, self._result)[: len(residuals)]
+        return np.sqrt(np.abs(squares) / self._gauge.ends(self._systems)[0])
+
+    def correct(
+        self, residuals: np.ndarray, energies: np.ndarray, tolerance: float, limit: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count, systems = len(residuals), self._systems
+        squares = energies if energies.all() else np.maximum(energies, self.errors(residuals) ** 2)
+        targets = np.sqrt(np.where(squares > 0, squares, 1.0) * self._gauge.ends(systems)[0])
+        interleave(residuals, self._given, 1 / targets)
+
+        def sizes(_: float) -> np.ndarray:
+            return targets * np.sqrt(
+                np.abs(self._preconditioner.last_products(self._cycle.comm)[:count])
+            )
+
+        self._ksp.setTolerances(max_it=limit)
+        try:
+            errors = self._gauge.solve(
+                self._ksp, self._vectors, systems, sizes, energies, tolerance
+            )
+        finally:
+            self.iterations += count * self._ksp.getIterationNumber()
+        return separate(self._result, count, targets / self._scales), errors

@@ -1,0 +1,134 @@
+"""A V-cycle on 8 vectors at once, on the hierarchy that PETSc's GAMG has built.
+
+Its smoother is Gauss-Seidel, forward on the way down and backward on the way up. So the cycle is
+a fixed symmetric operator B, and the spectrum of B A lies in (0, 1].
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from wrom_hpc.algebra.lanes import LANES, LaneMatrix, has_lanes, lane_dots, new_block
+from wrom_hpc.runtime.collective import total
+
+_SWEEPS = 2
+_LARGEST_COARSE = 1500  # every rank holds the inverse of the coarsest matrix
+
+
+def suits_lanes(pc: Any) -> bool:
+    """Whether a `Cycle` can be made of this preconditioner. Collective."""
+    if pc.getType() != "gamg" or pc.getMGLevels() < 2:
+        return False
+    fine, coarse = pc.getOperators()[1].getSize()[0], pc.getMGInterpolation(1).getSize()[1]
+    fits = coarse <= _LARGEST_COARSE and fine * LANES <= np.iinfo(PETSc.IntType).max
+    return fits and has_lanes(pc.comm.tompi4py())
+
+
+def _root_of_inverse(matrix: Any) -> np.ndarray:
+    """Z with Z^T Z the inverse of a small matrix, or its pseudo-inverse. Collective."""
+    starts, columns, values = matrix.getValuesCSR()
+    dense = np.zeros(matrix.getSize())
+    dense[np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns] = values
+    comm = matrix.comm.tompi4py()
+    dense = total(comm, dense)
+    root = np.empty(dense.shape)
+    if comm.rank == 0:
+        diagonal = np.diag(dense)
+        scales = np.divide(1.0, np.sqrt(np.abs(diagonal)), out=0 * diagonal, where=diagonal > 0)
+        sizes, vectors = np.linalg.eigh(np.nan_to_num(dense * scales * scales[:, None]))
+        root[:] = (vectors * (sizes > 1e-14) / np.sqrt(np.maximum(sizes, 1e-14))).T * scales
+    comm.Bcast(root)
+    return root
+
+
+class Cycle:
+    """The cycle of the matrix that `pc` was set up for, the same in every lane. Collective."""
+
+    def __init__(self, pc: Any) -> None:
+        levels = range(pc.getMGLevels() - 1, 0, -1)
+        self.comm = pc.comm.tompi4py()
+        self.prolongators = [pc.getMGInterpolation(level) for level in levels]
+        self._up = [LaneMatrix(each) for each in self.prolongators]
+        self._down = [LaneMatrix(each.copy().transpose()) for each in self.prolongators]
+        matrices = [pc.getMGSmoother(level).getOperators()[1] for level in (*levels, 0)]
+        self.matrices = [LaneMatrix(each) for each in matrices[:-1]]
+        for matrix in self.matrices:
+            matrix.prepare_sweeps()
+        self._roots = _root_of_inverse(matrices[-1])[None]
+        self._coarse_rows = slice(*matrices[-1].getOwnershipRange())
+        self._residuals = [new_block(each.size) for each in self.matrices]
+        self._coarse = [(new_block(each.size), new_block(each.size)) for each in self._down]
+
+    def apply(self, load: np.ndarray, x: np.ndarray, level: int = 0) -> None:
+        """x = B load, for blocks."""
+        if level == len(self.matrices):
+            whole = np.zeros((self._roots.shape[1], LANES))
+            whole[self._coarse_rows] = load
+            columns = total(self.comm, whole).T.reshape(len(self._roots), -1, len(whole))
+            solved = columns @ self._roots.transpose(0, 2, 1) @ self._roots[..., self._coarse_rows]
+            x[:] = solved.reshape(LANES, len(x)).T
+            return
+        matrix, residual = self.matrices[level], self._residuals[level]
+        coarse_load, correction = self._coarse[level]
+        for sweep in range(_SWEEPS):
+            matrix.sweep(load, x, min(sweep, 1))
+        matrix.multiply(x, residual, load, -1.0)
+        self._down[level].multiply(residual, coarse_load)
+        self.apply(coarse_load, correction, level + 1)
+        self._up[level].multiply(correction, x, x)
+        for _ in range(_SWEEPS):
+            matrix.sweep(load, x, -1)
+
+
+class AdaptedCycle(Cycle):
+    """A cycle that keeps the prolongators of `shared`, but has each lane's own matrices."""
+
+    def __init__(self, shared: Cycle, fine: LaneMatrix) -> None:
+        vars(self).update(vars(shared))
+        self.matrices = [fine]
+        self._roots = np.tile(shared._roots, (LANES, 1, 1))
+        self._products: list[Any] = [None] * len(self.prolongators)
+
+    def adapt(self, matrices: Iterator[Any]) -> None:
+        """Take the PETSc matrices whose values the fine level has, lane by lane."""
+        for lane, matrix in enumerate(matrices):
+            for level, prolongator in enumerate(self.prolongators):
+                matrix = self._products[level] = matrix.ptap(prolongator, self._products[level])
+                if level + 1 < len(self.prolongators):
+                    if level + 1 == len(self.matrices):
+                        self.matrices.append(LaneMatrix(matrix, wide=True))
+                    self.matrices[level + 1].values[:, lane] = matrix.getValuesCSR()[2]
+            self._roots[lane] = _root_of_inverse(matrix)
+        for each in self.matrices:
+            each.prepare_sweeps()
+
+
+class LaneShell:
+    """A function of blocks as a PETSc matrix or preconditioner, on interleaved vectors."""
+
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], None]) -> None:
+        self._function = function
+        self._last: tuple[np.ndarray, ...] = ()
+
+    def mult(self, _: Any, given: Any, result: Any) -> None:
+        self._last = given.array_r.reshape(-1, LANES), result.array_w.reshape(-1, LANES)
+        self._function(*self._last)
+
+    apply = mult
+
+    def last_products(self, comm: Any) -> np.ndarray:
+        """In each lane, the last argument times its result. Collective."""
+        return lane_dots(comm, *self._last)
+
+
+def lane_pc(matrix: LaneMatrix, cycle: Cycle) -> Any:
+    """The cycle as a PETSc preconditioner, with `matrix` as its operator. Collective."""
+    size = (matrix.size * LANES, None)
+    operator = PETSc.Mat().createPython((size, size), LaneShell(matrix.multiply), comm=cycle.comm)
+    pc = PETSc.PC().createPython(LaneShell(cycle.apply), comm=cycle.comm)
+    pc.setOperators(operator)
+    return pc
