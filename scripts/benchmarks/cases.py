@@ -59,7 +59,8 @@ def _against_plain(bench, what, workload, target, default_target=None, tool="pla
     ):
         if goal is not None:
             run = bench.ours(each)
-            details = f"{_solves(run)}; {result['agreement']}; {run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
+            details = f"{_solves(run)}; {result['agreement']}; "
+            details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
             yield _faster(name, run.seconds, result["seconds"], goal, details)
 
 

@@ -83,7 +83,8 @@ class Workload:
             keys = f'kind = "diffusion"\nmesh = {mesh}\nconductivity = {{ {regions} }}\n'
             keys += "source = 1\ndirichlet.on_boundary = 0"
         elif self.problem == "cookies":
-            keys = f'kind = "python"\nfile = {json.dumps(str(HERE / "cookies.py"))}\noptions.cells = {self.cells}'
+            keys = f'kind = "python"\nfile = {json.dumps(str(HERE / "cookies.py"))}\n'
+            keys += f"options.cells = {self.cells}"
             law = 'distribution = "uniform"\nbounds = [-0.99, -0.2]'
         return f"[problem]\n{keys}\n\n[parameters.default]\n{law}\n\n"
 

@@ -14,25 +14,68 @@ typedef struct {
     int64_t rows, own, wide;
     const int32_t *starts, *columns;
     const int32_t *diagonals; /* square matrices: where each row's diagonal is stored */
+    const uint8_t *bordering; /* whether a row has ghosts */
     const double *values;
     double *inverses; /* square matrices: the smoother's reciprocal diagonal */
-    const lanes *ghosts;
+    lanes *ghosts;
 } matrix;
 
-/* The product of entry k with its column of x. Every caller has a constant `wide`. */
+/* Entry k times a vector. Every caller has a constant `wide`. */
 #define TIMES(values, k, x) (wide ? ((const lanes *)(values))[k] * (x) : (values)[k] * (x))
-#define TERM(k) TIMES(a.values, k, *(a.columns[k] < a.own ? x + a.columns[k] \
-                                                          : a.ghosts + (a.columns[k] - a.own)))
+
+INLINE lanes *column(const matrix a, int64_t k, const lanes *x)
+{
+    return a.columns[k] < a.own ? (lanes *)x + a.columns[k] : a.ghosts + (a.columns[k] - a.own);
+}
+
+/* Row i times x. Few rows have ghosts, and the others are spared the question. */
+INLINE lanes row_sum(const int wide, const matrix a, int64_t i, const lanes *x)
+{
+    lanes even = {0}, odd = {0};
+    int64_t k = a.starts[i];
+    const int64_t end = a.starts[i + 1];
+    if (__builtin_expect(a.bordering[i], 0)) {
+        for (; k < end; k++)
+            even += TIMES(a.values, k, *column(a, k, x));
+        return even;
+    }
+    if ((end - k) & 1)
+        odd = TIMES(a.values, k, x[a.columns[k]]), k++;
+    for (; k < end; k += 2) {
+        even += TIMES(a.values, k, x[a.columns[k]]);
+        odd += TIMES(a.values, k + 1, x[a.columns[k + 1]]);
+    }
+    return even + odd;
+}
 
 INLINE void product(const int wide, const matrix a, const lanes *x, const lanes *base, double sign,
                     lanes *y)
 {
     for (int64_t i = 0; i < a.rows; i++) {
-        lanes sum = {0};
-        for (int32_t k = a.starts[i]; k < a.starts[i + 1]; k++)
-            sum += TERM(k);
+        const lanes sum = row_sum(wide, a, i, x);
         y[i] = base ? base[i] + sign * sum : sum;
     }
+}
+
+INLINE void restricted(const int wide, const matrix a, const matrix p, const lanes *b,
+                       const lanes *x, lanes *y)
+{
+    for (int64_t i = 0; i < a.rows; i++) {
+        const lanes rest = b[i] - row_sum(wide, a, i, x);
+        const int64_t end = p.starts[i + 1];
+        if (p.bordering[i])
+            for (int64_t k = p.starts[i]; k < end; k++)
+                *column(p, k, y) += p.values[k] * rest;
+        else
+            for (int64_t k = p.starts[i]; k < end; k++)
+                y[p.columns[k]] += p.values[k] * rest;
+    }
+}
+
+/* y += P^T (b - A x), in one pass. Other ranks' parts of it are added to P's ghosts. */
+void restrict_residual(const matrix *a, const matrix *p, const lanes *b, const lanes *x, lanes *y)
+{
+    a->wide ? restricted(1, *a, *p, b, x, y) : restricted(0, *a, *p, b, x, y);
 }
 
 /* y = A x, or base + sign A x. */
@@ -41,7 +84,6 @@ void multiply(const matrix *a, const lanes *x, const lanes *base, double sign, l
     a->wide ? product(1, *a, x, base, sign, y) : product(0, *a, x, base, sign, y);
 }
 
-/* The newest neighbour comes last in each sum, so that rows overlap in the processor. */
 INLINE void gauss_seidel(const int wide, const matrix a, const lanes *b, int direction, lanes *x)
 {
     for (int64_t i = 0; direction == 0 && i < a.rows; i++) {
@@ -51,24 +93,10 @@ INLINE void gauss_seidel(const int wide, const matrix a, const lanes *b, int dir
                 rest -= TIMES(a.values, k, x[a.columns[k]]);
         x[i] = TIMES(a.inverses, i, rest);
     }
-    for (int64_t i = 0; direction > 0 && i < a.rows; i++) {
-        lanes rest = b[i];
-        for (int32_t k = a.diagonals[i]; k < a.starts[i + 1]; k++)
-            rest -= TERM(k);
-        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
-            rest -= TERM(k);
-        x[i] += TIMES(a.inverses, i, rest);
-    }
-    for (int64_t i = a.rows - 1; direction < 0 && i >= 0; i--) {
-        lanes rest = b[i];
-        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
-            rest -= TERM(k);
-        if (a.diagonals[i] < a.starts[i + 1])
-            rest -= TERM(a.diagonals[i]);
-        for (int32_t k = a.starts[i + 1] - 1; k > a.diagonals[i]; k--)
-            rest -= TERM(k);
-        x[i] += TIMES(a.inverses, i, rest);
-    }
+    for (int64_t i = 0; direction > 0 && i < a.rows; i++)
+        x[i] += TIMES(a.inverses, i, b[i] - row_sum(wide, a, i, x));
+    for (int64_t i = a.rows - 1; direction < 0 && i >= 0; i--)
+        x[i] += TIMES(a.inverses, i, b[i] - row_sum(wide, a, i, x));
 }
 
 /* One Gauss-Seidel sweep on A x = b: forward (1), backward (-1), or forward from zero (0). */

@@ -22,6 +22,7 @@ LANES = 8
 _SIZE, _REAL, _POINTER = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
 _SIGNATURES: dict[str, list[Any]] = {
     "multiply": [_POINTER] * 3 + [_REAL, _POINTER],
+    "restrict_residual": [_POINTER] * 5,
     "sweep": [_POINTER, _POINTER, ctypes.c_int, _POINTER],
     "invert_diagonal": [_POINTER],
     "combine": [_SIZE] + [_POINTER] * 4 + [_SIZE, _POINTER],
@@ -30,7 +31,7 @@ _SIGNATURES: dict[str, list[Any]] = {
     "interleave": [_SIZE] * 2 + [_POINTER] * 3,
     "separate": [_SIZE] * 2 + [_POINTER] * 3,
 }
-_ARRAYS = ("starts", "columns", "diagonals", "values", "inverses", "ghosts")
+_ARRAYS = ("starts", "columns", "diagonals", "bordering", "values", "inverses", "ghosts")
 
 
 class _Matrix(ctypes.Structure):
@@ -105,6 +106,7 @@ class LaneMatrix:
     def __init__(self, matrix: Any, wide: bool = False) -> None:
         starts, columns, values = matrix.getValuesCSR()
         (self.size, own), ranges = matrix.getLocalSize(), matrix.getOwnershipRangesColumn()
+        self.own_columns = own
         first = ranges[matrix.comm.rank]
         remote = np.flatnonzero((columns < first) | (columns >= first + own))
         wanted, places = np.unique(columns[remote], return_inverse=True)
@@ -114,6 +116,8 @@ class LaneMatrix:
         below = np.bincount(rows[columns < rows], minlength=self.size)
         self._diagonals = (starts[:-1] + below).astype(np.int32)
         columns[remote] = own + places
+        self._bordering = np.zeros(self.size, dtype=np.uint8)
+        self._bordering[rows[remote]] = 1
         self._columns, self._ghosts = columns, new_block(len(wanted))
         self.values = new_block(len(values)) if wide else values
         self._inverses = new_block(self.size) if wide else np.zeros(self.size)
@@ -140,6 +144,18 @@ class LaneMatrix:
         """y = A x, or base + sign A x."""
         self._fetch(x)
         _call("multiply", self._handle, x, base, sign, y)
+
+    def restrict_residual(
+        self, prolongator: LaneMatrix, load: np.ndarray, x: np.ndarray, y: np.ndarray
+    ) -> None:
+        """y = P^T (load - A x)."""
+        self._fetch(x)
+        halo, ghosts = prolongator._halo, prolongator._ghosts
+        y[:], ghosts[:] = 0.0, 0.0
+        _call("restrict_residual", self._handle, prolongator._handle, load, x, y)
+        if halo is not None:
+            halo.reduceBegin(_unit(), ghosts, y, MPI.SUM)
+            halo.reduceEnd(_unit(), ghosts, y, MPI.SUM)
 
     def prepare_sweeps(self) -> None:
         """To be called whenever the values have changed."""

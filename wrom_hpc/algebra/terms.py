@@ -140,16 +140,18 @@ class Terms:
     def apply(self, vector: np.ndarray) -> np.ndarray:
         """A_q v for all q, (Q, n), zero on the Dirichlet dofs. v itself may be non-zero there."""
         stacked = multiply(self._stacked, vector[None])[0]
-        return np.array([self._spread(stacked, q) for q in range(self.count)])
+        return self._spread(stacked, range(self.count))
 
-    def _spread(self, stacked: np.ndarray, term: int) -> np.ndarray:
-        row, support = np.zeros(len(self.free)), self._supports[term]
-        row[support] = stacked[self._starts[term] : self._starts[term + 1]] * self.free[support]
-        return row
+    def _spread(self, stacked: np.ndarray, terms: range) -> np.ndarray:
+        rows = np.zeros((len(terms), len(self.free)))
+        for row, q in zip(rows, terms, strict=True):
+            support = self._supports[q]
+            row[support] = stacked[self._starts[q] : self._starts[q + 1]] * self.free[support]
+        return rows
 
     def magnitudes(self, terms: range) -> np.ndarray:
         """The sum of the sizes of each row's entries, for some of the terms: (len(terms), n)."""
-        return np.array([self._spread(self._row_sizes, q) for q in terms])
+        return self._spread(self._row_sizes, terms)
 
     def peaks(self, vectors: np.ndarray) -> np.ndarray:
         """The largest size of each vector on each term's part of the mesh, (len(vectors), Q)."""

@@ -1,16 +1,20 @@
-"""The two ways to a basis, with checkpoints: the paper's weighted POD and weighted greedy."""
+"""A basis by the paper's weighted POD or weighted greedy, and its bound, with checkpoints."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from wrom_hpc.online.certificate import Certificate
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.reduction.gram import Gram
 from wrom_hpc.reduction.greedy import Greedy
 from wrom_hpc.reduction.pod import weighted_pod
-from wrom_hpc.reduction.residual import ResidualTable
+from wrom_hpc.reduction.residual import ACCURACY, Certification, ResidualTable
+from wrom_hpc.reduction.rounding import rounding_allowances
 from wrom_hpc.reduction.snapshots import Snapshots
 from wrom_hpc.reduction.validation import Validator
 from wrom_hpc.runtime.supervisor import Supervisor
@@ -71,3 +75,24 @@ def by_greedy(
     facts["chosen_points"] = greedy.chosen_points.tolist()
     facts["stop_reason"] = greedy.stop_reason
     return Reduced(greedy.basis, greedy.approximate, greedy.table, facts)
+
+
+def certify(
+    truth: Truth, reduced: Reduced, model: ModelData, supervisor: Supervisor
+) -> Certificate:
+    """The error bound's data: the greedy's own, or quick ones if they do, or stable ones."""
+    basis, table, certificate = reduced.basis, reduced.table, None
+    dual = truth.dual_norm(ACCURACY) if table is None else table.dual
+    if table is None and not dual.exact and len(basis):
+        supervisor.restore("gram", gram := Gram(truth, basis, dual))
+        supervisor.complete("gram", gram, phase="certificate")
+        certificate = gram.certificate(model)
+    if certificate is None:
+        if table is None:
+            supervisor.restore("certificate", certification := Certification(truth, basis, dual))
+            supervisor.complete("certificate", certification)
+            table = certification.table
+        table.update(basis)
+        table.close()
+        certificate = table.certificate(len(basis))
+    return replace(certificate, rounding=rounding_allowances(truth, basis, dual))

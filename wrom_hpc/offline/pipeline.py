@@ -18,12 +18,11 @@ from wrom_hpc.folder.fingerprint import check_layouts, fingerprint
 from wrom_hpc.folder.paraview import can_draw
 from wrom_hpc.folder.results import publish, staging, write_json
 from wrom_hpc.folder.solution_moments import write_moments
-from wrom_hpc.offline.bases import Reduced, by_greedy, by_pod, complete_solves
+from wrom_hpc.offline.bases import by_greedy, by_pod, certify, complete_solves
 from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
 from wrom_hpc.offline.summary import metadata_of, summary_of
 from wrom_hpc.offline.verdict import Evidence, basis_in_words, judged, tolerance_in_words
-from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.draws import replicate_sizes
 from wrom_hpc.online.kernel import compiled_solver
@@ -35,8 +34,7 @@ from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.problems.assembly import assemble
 from wrom_hpc.problems.build import build_problem, resolve_problem
 from wrom_hpc.reduction.projection import project
-from wrom_hpc.reduction.residual import Certification
-from wrom_hpc.reduction.rounding import numerical_noise, rounding_allowances
+from wrom_hpc.reduction.rounding import numerical_noise
 from wrom_hpc.reduction.validation import Validator
 from wrom_hpc.report import FieldPicture, write_report
 from wrom_hpc.report.words import field_in_words
@@ -90,7 +88,7 @@ def reduce_study(session: Session) -> None:
     # How good it is.
     if study.reduction.certify:
         with steps.attempt("certificate"):
-            model = replace(model, certificate=_certificate(truth, reduced, supervisor))
+            model = replace(model, certificate=certify(truth, reduced, model, supervisor))
         steps.save(judged(model, evidence))
     facts["validation_solves"] = 0
     if study.validation.samples:
@@ -163,19 +161,6 @@ def _introduce(session: Session, problem: AffineProblem, parameters: ParameterSp
     say(f"{problem.space.dim():,} dofs, {parameters.dimension} parameters, {layout} rank(s)")
     for name, field in background_of(problem).random_fields.items():
         say(f"random field {name}: {field_in_words(field)}")
-
-
-def _certificate(truth: Truth, reduced: Reduced, supervisor: Supervisor) -> Certificate:
-    basis, table = reduced.basis, reduced.table
-    if table is None:
-        certification = Certification(truth, basis)
-        supervisor.restore("certificate", certification)
-        supervisor.complete("certificate", certification)
-        table = certification.table
-    table.update(basis)
-    table.close()
-    rounding = rounding_allowances(truth, basis, table.dual_norms)
-    return replace(table.certificate(len(basis)), rounding=rounding)
 
 
 def _statistics(model: ModelData, world: Any) -> tuple[dict[str, Any], Moments]:

@@ -18,7 +18,8 @@ _EXPONENTS = {"none": 0.0, "sqrt-density": 0.5, "density": 1.0}
 # it is small at the points already chosen.
 _SOLVER = 0.2
 # Bounds this close count as equal, so that round-off does not pick among symmetric points.
-_TIE = 1e-6
+# The second is for dual norms by multigrid, which differ a little with the partition.
+_TIE, _ROUGH_TIE = 1e-6, 2e-3
 
 
 def _weights(log_density: np.ndarray, weight: str) -> np.ndarray:
@@ -47,7 +48,8 @@ class Greedy:
         self._weights = np.concatenate([[0.0], weights])
         self.total = self._size or len(self._points)
         self._span, self._galerkin = Span(truth), Galerkin(truth)
-        self.table = ResidualTable(truth, accuracy=0.1 * _TIE)
+        self.table = ResidualTable(truth, truth.dual_norm(0.1 * _ROUGH_TIE))
+        self._tie = _TIE if self.table.dual.exact else _ROUGH_TIE
         self._chosen: list[int] = []  # indices of the points solved: 0 is the mode
         self._useful: list[int] = []  # those of them that added a mode
         self._estimates: list[float] = []
@@ -118,7 +120,7 @@ class Greedy:
                     self._useful.append(self._next)
                     self._estimates.append(float(bounds.max() / scale) if scale else 1.0)
                 bounds[self._chosen] = 0.0
-                best = int(np.argmax(bounds >= (1 - _TIE) * bounds.max()))
+                best = int(np.argmax(bounds >= (1 - self._tie) * bounds.max()))
                 self._next = best if bounds[best] > 0 else None
             else:  # the worst point is resolved to the solver's tolerance, and so are all
                 self._next = None

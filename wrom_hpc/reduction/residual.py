@@ -8,7 +8,6 @@ the square instead would lose half of the digits.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -17,21 +16,22 @@ from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.reduction.span import Span
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
+from wrom_hpc.solvers.riesz import DualNorm
 from wrom_hpc.solvers.truth import Truth
 
 # What a functional may lose to the compression, relative to its norm.
 _ALLOWANCE = 1e-12
 # How far the dual norm may be too large where multigrid stands in for the inverse.
-_ACCURACY = 0.04
-_BLOCK = 32
+ACCURACY = 0.04
+BLOCK = 32
 
 
 class ResidualTable:
     """The table for a basis that grows mode by mode. All calls are collective."""
 
-    def __init__(self, truth: Truth, accuracy: float = _ACCURACY) -> None:
-        self._truth = truth
-        self.dual = truth.dual_norm(accuracy)
+    def __init__(self, truth: Truth, dual: DualNorm | None = None) -> None:
+        self._truth, self.dual = truth, dual or truth.dual_norm(ACCURACY)
+        self._mark = dual_mark(truth, self.dual)
         self._clear()
 
     def _clear(self) -> None:
@@ -43,18 +43,6 @@ class ResidualTable:
     def size(self) -> int:
         """The number of modes taken in."""
         return max(len(self._norms) - len(self._truth.loads), 0) // self._truth.terms.count
-
-    def dual_norms(self, functionals: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.abs(dots(self._truth.comm, functionals, self.dual.apply(functionals))))
-
-    @cached_property
-    def _mark(self) -> float:
-        """A number that tells this dual norm from one that another hierarchy would give."""
-        return (
-            0.0
-            if self.dual.exact
-            else self._truth.team.agree(float(self.dual_norms(self._truth.probes(1))[0]))
-        )
 
     def close(self) -> None:
         """Free what only further modes would need."""
@@ -82,7 +70,7 @@ class ResidualTable:
             return
         if self._span is None:
             self._clear()
-        truth, step = self._truth, max(1, _BLOCK // self._truth.terms.count)
+        truth, step = self._truth, max(1, BLOCK // self._truth.terms.count)
         if not len(self._norms):
             self._add(truth.loads.copy())
         for start in range(self.size, len(basis), step):
@@ -92,8 +80,8 @@ class ResidualTable:
 
     def _add(self, functionals: np.ndarray) -> None:
         assert self._span is not None
-        for start in range(0, len(functionals), _BLOCK):
-            block = functionals[start : start + _BLOCK]
+        for start in range(0, len(functionals), BLOCK):
+            block = functionals[start : start + BLOCK]
             images = self.dual.apply(block)
             norms = np.sqrt(np.abs(dots(self._truth.comm, block, images)))
             columns = self._span.extend(block, _ALLOWANCE * norms, images).T
@@ -107,14 +95,26 @@ class ResidualTable:
         table = self._table[:, : len(truth.loads) + size * truth.terms.count]
         if final and table.size:
             table = np.asarray(np.linalg.qr(table, mode="r"))  # a triangle halves the online work
-        outputs = truth.discretisation.outputs[: None if final else 0] * truth.terms.free
-        return Certificate(
-            table=table[: int(np.flatnonzero(table.any(axis=1)).max(initial=-1)) + 1],
-            slack=2 * _ALLOWANCE * self._norms[: table.shape[1]],
-            coercivity=truth.coercivity,
-            output_norms=self.dual_norms(outputs),
-            compliance=_compliance(truth, outputs),
-        )
+        return certificate_of(truth, self.dual, table, self._norms[: table.shape[1]], final)
+
+
+def dual_mark(truth: Truth, dual: DualNorm) -> float:
+    """A number that tells a dual norm from the one of another hierarchy. Collective."""
+    return 0.0 if dual.exact else truth.team.agree(float(dual.norms(truth.probes(1))[0]))
+
+
+def certificate_of(
+    truth: Truth, dual: DualNorm, table: np.ndarray, norms: np.ndarray, with_outputs: bool = True
+) -> Certificate:
+    """The bound's data from a table whose columns' functionals have these `norms`. Collective."""
+    outputs = truth.discretisation.outputs[: None if with_outputs else 0] * truth.terms.free
+    return Certificate(
+        table=table[: int(np.flatnonzero(table.any(axis=1)).max(initial=-1)) + 1],
+        slack=2 * _ALLOWANCE * norms,
+        coercivity=truth.coercivity,
+        output_norms=dual.norms(outputs),
+        compliance=_compliance(truth, outputs),
+    )
 
 
 def _compliance(truth: Truth, outputs: np.ndarray) -> np.ndarray:
@@ -146,10 +146,10 @@ def same_modes(first: np.ndarray, second: np.ndarray) -> bool:
 class Certification:
     """The table for a finished basis, as `Work`."""
 
-    def __init__(self, truth: Truth, basis: np.ndarray) -> None:
+    def __init__(self, truth: Truth, basis: np.ndarray, dual: DualNorm) -> None:
         self._basis, self._signature = basis, truth.team.agree(signature(truth, basis))
-        self.total, self._step = len(basis), max(1, _BLOCK // truth.terms.count)
-        self.table = ResidualTable(truth)
+        self.total, self._step = len(basis), max(1, BLOCK // truth.terms.count)
+        self.table = ResidualTable(truth, dual)
 
     def state(self) -> State:
         state = self.table.state()

@@ -7,7 +7,6 @@ since on a regular mesh the errors are.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,7 @@ from wrom_hpc.algebra.vectors import dots
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.runtime.collective import largest, total
+from wrom_hpc.solvers.riesz import DualNorm
 from wrom_hpc.solvers.truth import Truth
 
 _EPS = np.finfo(float).eps / 2
@@ -25,17 +25,15 @@ _DRAWS = 32
 _SOLVER_NOISE = 1e-10
 
 
-def rounding_allowances(
-    truth: Truth, basis: np.ndarray, dual_norms: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def rounding_allowances(truth: Truth, basis: np.ndarray, dual: DualNorm) -> np.ndarray:
     """The certificate's `rounding`, (P + N Q,). Collective.
 
     It counts the liftings with their levels, so it also covers a plain solve of the problem.
     """
     terms = truth.terms
     blocks = (range(terms.count)[start : start + _BLOCK] for start in range(0, terms.count, _BLOCK))
-    weights = np.concatenate([dual_norms(terms.magnitudes(block)) for block in blocks])
-    sources = dual_norms(np.abs(truth.discretisation.sources))
+    weights = np.concatenate([dual.norms(terms.magnitudes(block)) for block in blocks])
+    sources = dual.norms(np.abs(truth.discretisation.sources))
     lifted, modes = (terms.peaks(rows) * weights for rows in (truth.lifting, basis))
     return _EPS * np.concatenate([sources, lifted.T.ravel(), modes.ravel()])
 

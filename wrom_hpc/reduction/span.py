@@ -17,6 +17,7 @@ from wrom_hpc.solvers.truth import Truth
 _GRAM_RANGE = 1e-9
 _PASSES = 8
 _BLOCK = 32
+_RESERVED = 192
 
 
 def _subtract(rows: np.ndarray, factors: np.ndarray, vectors: np.ndarray) -> None:
@@ -54,6 +55,8 @@ class Span:
 
     def _append(self, new: np.ndarray) -> None:
         size = self.size + len(new)
+        if not self.size:  # pages cost nothing until they are written
+            self._store = np.empty((max(size, _RESERVED), self._store.shape[1]))
         if size > len(self._store):
             shape = (size + _BLOCK, self._store.shape[1])
             try:

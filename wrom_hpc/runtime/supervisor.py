@@ -54,10 +54,10 @@ class Supervisor:
         if state is not None and work.restore(state):
             self.progress.say(f"{stage}: resuming from a checkpoint")
 
-    def complete(self, stage: str, work: Work) -> None:
+    def complete(self, stage: str, work: Work, phase: str = "") -> None:
         """Do what remains of `work`, and leave a checkpoint of its end."""
-        unsaved = False
-        with self.progress.phase(stage), self.progress.counter(stage, work.total) as show:
+        unsaved, phase = False, phase or stage
+        with self.progress.phase(phase), self.progress.counter(phase, work.total) as show:
             for done in work.steps():
                 self._stop.hold(True)
                 show(done)

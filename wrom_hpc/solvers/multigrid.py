@@ -53,15 +53,13 @@ class Cycle:
         self.comm = pc.comm.tompi4py()
         self.prolongators = [pc.getMGInterpolation(level) for level in levels]
         self._up = [LaneMatrix(each) for each in self.prolongators]
-        self._down = [LaneMatrix(each.copy().transpose()) for each in self.prolongators]
         matrices = [pc.getMGSmoother(level).getOperators()[1] for level in (*levels, 0)]
         self.matrices = [LaneMatrix(each) for each in matrices[:-1]]
         for matrix in self.matrices:
             matrix.prepare_sweeps()
         self._roots = _root_of_inverse(matrices[-1])[None]
         self._coarse_rows = slice(*matrices[-1].getOwnershipRange())
-        self._residuals = [new_block(each.size) for each in self.matrices]
-        self._coarse = [(new_block(each.size), new_block(each.size)) for each in self._down]
+        self._coarse = [[new_block(each.own_columns) for _ in range(2)] for each in self._up]
 
     def apply(self, load: np.ndarray, x: np.ndarray, level: int = 0) -> None:
         """x = B load, for blocks."""
@@ -72,14 +70,13 @@ class Cycle:
             solved = columns @ self._roots.transpose(0, 2, 1) @ self._roots[..., self._coarse_rows]
             x[:] = solved.reshape(LANES, len(x)).T
             return
-        matrix, residual = self.matrices[level], self._residuals[level]
+        matrix, up = self.matrices[level], self._up[level]
         coarse_load, correction = self._coarse[level]
         for sweep in range(_SWEEPS):
             matrix.sweep(load, x, min(sweep, 1))
-        matrix.multiply(x, residual, load, -1.0)
-        self._down[level].multiply(residual, coarse_load)
+        matrix.restrict_residual(up, load, x, coarse_load)
         self.apply(coarse_load, correction, level + 1)
-        self._up[level].multiply(correction, x, x)
+        up.multiply(correction, x, x)
         for _ in range(_SWEEPS):
             matrix.sweep(load, x, -1)
 

@@ -16,7 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wrom_hpc.algebra import lanes
-from wrom_hpc.algebra.vectors import multiply, placed
+from wrom_hpc.algebra.vectors import dots, multiply, placed
 from wrom_hpc.runtime.collective import largest
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.solvers.multigrid import Cycle, lane_pc, suits_lanes
@@ -183,3 +183,7 @@ class DualNorm:
 
     apply: Callable[[np.ndarray], np.ndarray]
     exact: bool
+    comm: Any
+
+    def norms(self, rows: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(dots(self.comm, rows, self.apply(rows))))

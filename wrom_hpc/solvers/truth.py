@@ -125,9 +125,8 @@ class Truth:
                 )
             degree = inverse.degree(accuracy)
             if degree <= (_FACTOR_DEGREE if factor else _SOLVE_DEGREE):
-                return DualNorm(
-                    partial(inverse.upper_inverse, degree=int(degree), factor=1 / scale), False
-                )
+                upper = partial(inverse.upper_inverse, degree=int(degree), factor=1 / scale)
+                return DualNorm(upper, False, self.comm)
         solver = (
             self._mean_solver
             if self.norm is self.mean_matrix
@@ -140,7 +139,7 @@ class Truth:
             self.team.exchange(results)
             return results
 
-        return DualNorm(apply, True)
+        return DualNorm(apply, True, self.comm)
 
     @property
     def _norm_scale(self) -> float | None:
