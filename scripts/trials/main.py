@@ -6,9 +6,7 @@ is a fault too. Exit status 1 means that there was one; its folder is kept.
 """
 
 import argparse
-import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,46 +15,17 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from scripts.trials.bodies import write_gmsh
 from scripts.trials.checks import Run, faults_of
+from scripts.trials.launching import launch
 from scripts.trials.reference import Reference
 from scripts.trials.studies import draw_case
 
-_SECONDS = 300
 
-
-def launch(case, folder):
-    """Run a case in a new folder, and return the exit status with the last message."""
-    folder.mkdir(parents=True)
-    write_gmsh(folder / "body.msh", case.body, case.frame)
-    (folder / "study.toml").write_text(case.toml())
-    command = ["timeout", "-k", "10", str(_SECONDS)]
-    command += ["mpiexec", "-n", str(case.ranks)] * (case.ranks > 1)
-    command += [
-        sys.executable,
-        "-m",
-        "wrom_hpc",
-        "run",
-        "study.toml",
-        "-o",
-        "out",
-        f"--groups={case.groups}",
-    ]
-    shared = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
-    with (folder / "log.txt").open("w") as log:
-        streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-        status = subprocess.run(command, cwd=folder, env=os.environ | shared, **streams).returncode
-    said = [
-        line for line in (folder / "log.txt").read_text().splitlines() if line.startswith("wrom")
-    ]
-    return status, (said or ["no message"])[-1]
-
-
-def judge(seed, folder):
+def judge(seed, folder, warm=False):
     """The outcome of one seed, and the reasons for it."""
     case, twin = draw_case(seed), draw_case(seed, twin=True)
     for each, name in (case, "study"), (twin, "twin"):
-        status, message = launch(each, folder / name)
+        status, message = launch(each, folder / name, warm)
         if status == 2 and "misses the" not in message and "training.rule" in message:
             return "refused", [message]  # a rule that cannot weigh this density
         if status:
@@ -69,9 +38,9 @@ def judge(seed, folder):
     return ("warned" if run.model.warnings else "right"), list(run.model.warnings)
 
 
-def try_seed(work, seed):
+def try_seed(work, warm, seed):
     started, folder = time.monotonic(), work / str(seed)
-    outcome, reasons = judge(seed, folder)
+    outcome, reasons = judge(seed, folder, warm)
     case = draw_case(seed)
     traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
     line = (
@@ -94,11 +63,13 @@ def main():
         "seeds", nargs="+", type=seeds, metavar="SEED", help="a seed, or FIRST-LAST"
     )
     parser.add_argument("--jobs", type=int, default=1, help="seeds to try at once (default: 1)")
+    parser.add_argument("--warm", action="store_true", help="reuse processes, to spare their start")
     arguments = parser.parse_args()
     work, counts = Path(tempfile.mkdtemp(prefix="wrom-trial-")), Counter()
     with ProcessPoolExecutor(arguments.jobs) as pool:
         for outcome, text in pool.map(
-            partial(try_seed, work), dict.fromkeys(s for r in arguments.seeds for s in r)
+            partial(try_seed, work, arguments.warm),
+            dict.fromkeys(s for r in arguments.seeds for s in r),
         ):
             counts[outcome] += 1
             print(text, flush=True)

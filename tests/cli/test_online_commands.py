@@ -92,3 +92,12 @@ def test_info_describes_a_file_and_a_folder(wrom, tmp_path):
     assert f"{statistics['outputs']['integral']['mean']:.8g}" in out
     assert "\x1b" not in out
     assert "summary.json: left out" in err
+
+
+def test_every_command_repeats_a_models_warnings(wrom):
+    model = PLAIN.model(2, warnings=("too few modes; raise reduction.size\x1b[2J",))
+    for command in "evaluate rom.h5 points.csv", "stats rom.h5 --samples 64":
+        out, err = wrom(model, command)
+        assert err == "wrom: warning: too few modes; raise reduction.size?[2J\n"
+        assert "too few" not in out
+    assert wrom(model, "info rom.h5").out.startswith("warning: too few modes")

@@ -56,6 +56,7 @@ def test_the_built_in_study_gives_the_reference_values(finished):
     model = wrom_hpc.load(folder / "rom.h5")
     assert model.outputs(np.full(9, 2.0))["integral"] == pytest.approx(1.752815572591e-02, rel=1e-6)
     assert ended.stdout.count("rom.h5") == 1
+    assert summary["warnings"] == [] and "relative error" in ended.stdout
     for name in "convergence.png", "report.html", "statistics.json", "fields/fields.pvtu":
         assert (folder / name).stat().st_size > 500
 
@@ -102,7 +103,7 @@ def test_bad_input_is_refused_once_before_anything_is_built(tmp_path, arguments,
 
 def test_help_starts_neither_mpi_nor_petsc():
     ended = launch("-X", "importtime", "-m", "wrom_hpc", "run", "--help")
-    assert "--groups" in ended.stdout
+    assert "--groups" in ended.stdout and "hypre" not in ended.stdout
     assert not re.search("petsc4py|mpi4py|firedrake", ended.stderr)
 
 
@@ -171,3 +172,14 @@ def test_sigterm_to_one_rank_checkpoints_all_and_exits_75(tmp_path):
     assert job.returncode == 75
     assert stderr.count("stopped by SIGTERM") == 1
     assert not (tmp_path / "summary.json").exists()
+
+
+def test_warnings_are_printed_last(tmp_path):
+    options = settings(
+        problem__cells=6, reduction__size=1, validation__samples=20, statistics__samples=0
+    )
+    arguments = command("-m", "wrom_hpc", "run", "-o", tmp_path, *options)
+    both = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    lines = subprocess.run(arguments, timeout=120, env=dict(os.environ), **both).stdout.splitlines()
+    (sentence,) = wrom_hpc.load(tmp_path).warnings
+    assert lines[-1] == f"wrom: warning: {sentence}" and "reduction.size" in sentence

@@ -152,7 +152,31 @@ def test_a_folder_becomes_an_array(job, tmp_path):
     assert commands[2] is None
 
 
-def test_a_warning_that_kills_the_launcher_still_gives_status_75(tmp_path):
+def test_ranks_are_counted_where_slurm_leaves_ntasks_unset(tmp_path):
+    command = launched(
+        ROOT / "jobs" / "one-node.sbatch", tmp_path, SLURM_TASKS_PER_NODE="64(x3),32"
+    )
+    assert command[:2] == ["-n", "224"]
+
+
+@pytest.mark.parametrize("cpus", ["", "4"])
+def test_what_srun_is_told(tmp_path, cpus):
+    (tmp_path / "show").write_text('echo "$SLURM_EXPORT_ENV ${SRUN_CPUS_PER_TASK-unset}"')
+    environment = os.environ | {"WROM_LAUNCHER": "sh show", "SLURM_CPUS_PER_TASK": cpus}
+    command = ["bash", ROOT / "jobs" / "one-node.sbatch"]
+    shown = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert shown.split() == ["ALL", cpus or "unset"]
+
+
+def test_a_written_job_finds_wrom_with_no_environment(job, study, tmp_path):
+    (tmp_path / "show").write_text("wrom --version")
+    environment = {"WROM_LAUNCHER": "sh show", "PATH": os.defpath}
+    shown = subprocess.check_output(["bash", job(study)], cwd=tmp_path, env=environment, text=True)
+    assert shown.startswith("wrom-hpc ")
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
+def test_a_warning_that_kills_the_launcher_still_gives_status_75(tmp_path, number):
     launcher = tmp_path / "slow.sh"
     launcher.write_text("touch started; exec sleep 60")
     environment = os.environ | {"WROM_LAUNCHER": f"sh {launcher}"}
@@ -161,5 +185,5 @@ def test_a_warning_that_kills_the_launcher_still_gives_status_75(tmp_path):
         while not (tmp_path / "started").exists():
             assert process.poll() is None
             time.sleep(0.01)
-        process.send_signal(signal.SIGUSR1)
+        process.send_signal(number)
         assert process.wait(30) == 75

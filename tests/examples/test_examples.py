@@ -17,10 +17,12 @@ from tests.geometries import (
     shared_mesh,
     solve,
 )
+from tests.integration import integrals
 from tests.support import launch, parallel, wrom
 from wrom_hpc.cli.main import main
 
-QUICK = ["statistics.samples=0", "validation.samples=10"]
+SIZES = {"thermal-block": 1.0, "heat-sink": 1.504e-5, "lognormal": 1.0, "elasticity": 6.0}
+QUICK = ["statistics.samples=256", "validation.samples=10"]
 # Ranks, settings, and how far the mean energy error must fall from the first size to the last.
 EXAMPLES = {
     "thermal-block": (1, ["problem.cells=12"], 20),
@@ -45,6 +47,11 @@ def test_the_validation_error_falls_with_the_size(name, tmp_path):
     table = errors(tmp_path / "out")
     energy = table["mean_energy_error"]
     assert energy[-1] < energy[len(energy) // 2] < energy[0] and energy[-1] < energy[0] / fall
+    drawn = integrals(tmp_path / "out" / "fields" / "fields.pvtu")
+    assert drawn["size"] == pytest.approx(SIZES[name], rel=1e-9)
+    means = json.loads((tmp_path / "out" / "statistics.json").read_text())["outputs"]
+    if "integral" in means:
+        assert drawn["mean"] == pytest.approx(means["integral"]["mean"], rel=1e-9)
     if name == "lognormal":
         assert len(wrom_hpc.load(tmp_path / "out" / "rom.h5").parameter_names) == 20
     else:

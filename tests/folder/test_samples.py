@@ -43,3 +43,20 @@ def test_stored_checkpoints_resume_without_a_solve():
         if method == "pod":
             point = [1.2, 2.7, 2.0, 1.6]
             assert model.error_bound(point) == pytest.approx(stored.error_bound(point), rel=1e-9)
+
+
+@parallel(1, 3)
+def test_unfinished_runs_in_kelvin_resume_to_the_right_model():
+    """Version 1 kept the level in its snapshots, and version 2 does not."""
+    for version in 1, 2:
+        sample = SAMPLES / f"run-{version}-unfinished"
+        expected = json.loads((sample / "expected.json").read_text())
+        with shared_folder() as folder:
+            if world().rank == 0:
+                shutil.copytree(sample / "checkpoint", folder / "checkpoint")
+            world().Barrier()
+            model = wrom_hpc.run(sample / "study.toml", folder)
+            summary = json.loads((folder / "summary.json").read_text())
+        assert summary["truth_solves"] == expected["remaining_solves"]
+        np.testing.assert_allclose(summary["eigenvalues"], expected["eigenvalues"], rtol=1e-4)
+        assert model.outputs(expected["point"]) == pytest.approx(expected["outputs"], rel=1e-9)

@@ -6,6 +6,7 @@ import pytest
 
 from tests.online.plate import LIFTED, PLAIN, Plate
 from wrom_hpc.errors import InputError, WromError, WromWarning
+from wrom_hpc.online import certificate as certificates
 from wrom_hpc.online.coefficients import Coefficients
 from wrom_hpc.online.model import data_of
 from wrom_hpc.reading.expressions import Expression
@@ -140,3 +141,15 @@ def test_working_memory_does_not_grow_with_the_batch(method):
         return peak - kept
 
     assert working_memory(400_000) < working_memory(20_000) + 100_000
+
+
+@pytest.mark.parametrize("size", [0, 1, 6])
+def test_the_kernel_measures_residuals_as_numpy_does(size, monkeypatch):
+    random = np.random.default_rng(size)
+    slack, rounding = random.random((2, 29))
+    certificate = replace(LIFTED.certificate(6), slack=slack, rounding=rounding)
+    arguments = POINTS, random.normal(size=(300, 5)), random.normal(size=(300, size))
+    assert certificates.compiled_residuals() is not None
+    compiled = certificate.measure(*arguments)
+    monkeypatch.setattr(certificates, "compiled_residuals", lambda: None)
+    np.testing.assert_allclose(compiled, certificate.measure(*arguments), rtol=1e-13)

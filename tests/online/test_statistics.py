@@ -165,3 +165,28 @@ def test_defaults_come_from_the_study_and_the_seed_decides():
 def test_bad_settings_are_named(key, value):
     with pytest.raises(InputError, match=f"statistics.{key}"):
         PLAIN.model(1).statistics(**{key: value})
+
+
+@pytest.mark.parametrize("samples", [4096, 100_000])
+def test_a_heavy_tail_is_warned_of_and_a_moderate_one_is_not(samples):
+    # The sum is nearly normal, with a deviation of 1.
+    normal = " + ".join(f"p{k}" for k in range(6))
+    for deviation, heavy in (2.2, True), (0.4, False):
+        model = formula_model(f"exp({deviation} * ({normal}) / sqrt(2))", 6, (-1, 1))
+        found = model.statistics(4096 if heavy else samples, seed=samples)["warnings"]
+        assert ["statistics.samples" in sentence for sentence in found] == [True] * heavy
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"distribution": "beta", "alpha": 10, "beta": 10, "bounds": [1, 3]},
+        {"distribution": "beta", "alpha": 0.5, "beta": 200, "bounds": [0, 1e-12]},
+        {"distribution": "gamma", "shape": 2.5, "scale": 1e5},
+    ],
+)
+def test_tabulated_quantiles_are_the_exact_ones(table):
+    space = ParameterSpace(("p",), (distribution_from_data(table),))
+    unit = np.r_[0, 1e-9, np.random.default_rng(0).random(5000), 1][:, None]
+    found = draws.quantile_function(space, 10**6)(unit)
+    np.testing.assert_allclose(found, space.quantile(unit), rtol=1e-8)

@@ -1,0 +1,155 @@
+"""Every route of the solver, and the dual norms, against dense algebra."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from tests.studies import log_uniform, run, uniform
+from tests.support import parallel
+from tests.truths import Dense, gathered, solved, study_of, thermal_truth, truth_of, world
+from wrom_hpc import WromError
+
+
+def energy_errors(truth, points, solutions):
+    dense = Dense(truth)
+    exact = dense.solve(points)
+    squares = [
+        [e @ dense.matrix(y) @ e for e in (u - x, u)]
+        for y, u, x in zip(points, exact, gathered(truth, solutions), strict=True)
+    ]
+    return np.sqrt(np.divide(*np.transpose(squares)))
+
+
+def by_route(truth, route, points, tolerance):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(truth.solver, "_ranked", lambda *_: [(0.0, route)])
+        return solved(truth, points, tolerance)
+
+
+@parallel(1, 2, 3)
+def test_each_route_meets_the_tolerance():
+    for blocks, cells in ((3, 3), 30), ((2, 2, 2), 10):
+        truth = truth_of(study_of(blocks, cells, default=log_uniform(1e-3, 1e3)))
+        assert truth.solver.mean.cycle is not None
+        points = truth.parameters.sample(10, seed=1)
+        for route, own in (
+            ("shared", points**0.15),
+            ("adapted", points),
+            ("factor", points[:3]),
+            ("renewed", points[:3]),
+        ):
+            for tolerance in 1e-4, 1e-8:
+                errors = energy_errors(truth, own, by_route(truth, route, own, tolerance))
+                assert errors.max() < tolerance, (blocks, route, tolerance, errors)
+
+
+@parallel(1, 2, 3)
+def test_high_contrast_leaves_the_shared_preconditioner():
+    truth = truth_of(study_of(cells=30, default=log_uniform(1e-9, 1.0)))
+    points = truth.parameters.sample(20, seed=2)
+    assert energy_errors(truth, points, solved(truth, points, 1e-8)).max() < 1e-6
+    assert not truth.solver.solves["shared"] and truth.solver.iterations < 20 * 200
+
+
+@parallel(1, 3)
+def test_a_vector_problem_in_lanes():
+    from wrom_hpc.examples.elasticity.beam import problem
+    from wrom_hpc.problems.assembly import assemble
+    from wrom_hpc.problems.build import resolve_problem
+    from wrom_hpc.runtime.team import Team
+    from wrom_hpc.solvers.truth import Truth
+    from wrom_hpc.study import load_study
+
+    beam = problem(world(), cells=3)
+    study = load_study({"parameters": {"default": uniform(100, 300), "nu": uniform(0.2, 0.4)}})
+    parameters = resolve_problem(study, beam)
+    truth = Truth(assemble(beam, parameters.names), parameters, Team(world()))
+    points = parameters.sample(8, seed=0)
+    assert truth.solver.mean.cycle is not None
+    for route in "shared", "adapted":
+        assert energy_errors(truth, points, by_route(truth, route, points, 1e-8)).max() < 1e-8
+
+
+@parallel(2)
+def test_plain_petsc_gives_the_model_of_the_lanes():
+    from wrom_hpc.algebra import lanes
+
+    def model(**tables):
+        block = {"kind": "thermal-block", "blocks": [2, 2], "cells": 24}
+        return run(block, {"default": uniform(1, 3)}, reduction={"size": 6}, **tables)
+
+    tuned, own = model(), model(solver={"petsc": {"pc_type": "jacobi"}})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lanes, "_library", lambda: None)  # as without a compiler
+        uncompiled = model()
+    point = [1.2, 2.9, 1.6, 2.2]
+    assert tuned.summary["solver"]["path"] == "lanes"
+    for other in own, uncompiled:
+        assert other.summary["solver"]["path"] == "petsc"
+        np.testing.assert_allclose(other.model.solve(point), tuned.model.solve(point), atol=1e-8)
+        assert other.model.error_bound(point) == pytest.approx(
+            tuned.model.error_bound(point), rel=1e-3
+        )
+
+
+@parallel(1, 2)
+def test_a_riesz_solve_that_diverges_in_any_column_is_an_error():
+    from wrom_hpc.runtime.options import default_options
+
+    truth = thermal_truth(2, 16)
+    loads = truth.probes(2) * [[1.0], [0.0]]  # the last one converges at once
+    with (
+        default_options({"riesz_ksp_max_it": 2}),
+        pytest.raises(WromError, match="DIVERGED_MAX_IT"),
+    ):
+        truth.dual_norm(0.04).apply(loads)
+
+
+def as_on_a_large_mesh(patch):
+    from wrom_hpc.solvers import truth
+
+    patch.setattr(truth, "_EXACT_DOFS", dict.fromkeys((1, 2, 3), 0))
+
+
+@parallel(1, 2, 3)
+def test_multigrid_bounds_the_dual_norm_from_above_and_closely():
+    from wrom_hpc.runtime.options import default_options
+
+    for options, accuracy in itertools.product(({}, {"pc_type": "jacobi"}), (0.04, 1e-4)):
+        with pytest.MonkeyPatch.context() as patch, default_options(options):
+            as_on_a_large_mesh(patch)
+            truth = truth_of(study_of((2, 1), 24, default=uniform(1, 5)))
+            dual = truth.dual_norm(accuracy)
+        units = np.eye(23**2)
+        own = np.zeros((len(units), truth.size))
+        start = sum(world().allgather(truth.terms.free.sum())[: world().rank])
+        own[:, truth.terms.free] = units[:, start : start + truth.terms.free.sum()]
+        inverse, root = gathered(truth, dual.apply(own)), np.linalg.cholesky(Dense(truth).norm)
+        assert not dual.exact and np.abs(inverse - inverse.T).max() < 1e-13
+        values = np.linalg.eigvalsh(root.T @ inverse @ root)
+        assert values[0] > 1 - 1e-12 and values[-1] < (1 + accuracy) / (1 - accuracy) + 1e-12
+
+
+@parallel(1, 2)
+def test_the_bound_of_a_large_mesh_holds_down_to_round_off_and_resumes():
+    block = {"kind": "thermal-block", "blocks": [2, 2], "cells": 16}
+    parameters = {"default": uniform(1, 3)}
+    tables = {"training": {"samples": 100}, "solver": {"tolerance": 1e-12}}
+    for method in "pod", "greedy":
+        folder = None
+        for size, stage in (5, "gram"), (28, "certificate"):
+            reduction = {"size": size, "method": method}
+            exact = run(block, parameters, reduction=reduction, **tables).model
+            with pytest.MonkeyPatch.context() as patch:
+                as_on_a_large_mesh(patch)
+                groups = world().size if folder else 1  # another partition, so another multigrid
+                result = run(block, parameters, folder, groups, reduction=reduction, **tables)
+            folder, points = result.folder, np.random.default_rng(0).uniform(1, 3, (50, 4))
+            ratios = result.model.error_bound(points) / exact.error_bound(points)
+            if method == "pod":
+                assert ratios.min() > 0.99 and ratios.max() < 1.08
+                assert any(folder.glob("checkpoint/certificate-*")) == (stage == "certificate")
+            else:
+                assert 0.3 < np.median(ratios) < 3
+        assert np.median(result.model.error_bound(points)) < 1e-9
