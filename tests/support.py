@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import traceback
 from collections import defaultdict
 from pathlib import Path
@@ -72,8 +73,10 @@ def parallel(*rank_counts):
         def test(ranks, request):
             while name not in _RESULTS[ranks]:
                 _launch_waiting(request.session.items, ranks)
-            if _RESULTS[ranks][name] != "passed":
-                pytest.fail(_RESULTS[ranks][name], pytrace=False)
+            outcome, seconds = _RESULTS[ranks][name]
+            request.node.user_properties.append(("seconds", seconds))
+            if outcome != "passed":
+                pytest.fail(outcome, pytrace=False)
 
         test.__name__, test.parallel_name = function.__name__, name
         return test
@@ -96,7 +99,7 @@ def _launch_waiting(items, ranks):
         ended = launch("-m", "tests.support", *waiting, timeout=1800, **options)
         _RESULTS[ranks] |= json.loads(record.read_text())
     for name in [name for name in waiting if name not in _RESULTS[ranks]][:1]:
-        _RESULTS[ranks][name] = "it did not end\n" + (ended.stdout + ended.stderr)[-4000:]
+        _RESULTS[ranks][name] = "it did not end\n" + (ended.stdout + ended.stderr)[-4000:], 0.0
 
 
 def _run_inside(names):
@@ -111,14 +114,15 @@ def _run_inside(names):
     results = {}
     for name in names:
         faulthandler.dump_traceback_later(_PARALLEL_SECONDS, exit=True)
-        module, function = name.split(":")
+        (module, function), started = name.split(":"), time.perf_counter()
         try:
             with abort_if_alone(comm):
                 getattr(importlib.import_module(module), function)()
                 comm.Barrier()
-            results[name] = "passed"
+            outcome = "passed"
         except BaseException:
-            results[name] = traceback.format_exc()
+            outcome = traceback.format_exc()
+        results[name] = outcome, time.perf_counter() - started
         if comm.rank == 0:
             Path(os.environ[_INSIDE]).write_text(json.dumps(results))
 

@@ -42,7 +42,7 @@ def obstacle():
     """Why this machine cannot hold several nodes, or None."""
     if not shutil.which("ip", path=PATH):
         return "no ip: install Debian's iproute2"
-    trial = "ip link add b type bridge && ip link add v type veth && mount -t tmpfs none /tmp"
+    trial = "ip link add type bridge && ip link add type veth && mount -t tmpfs none /tmp"
     ended = subprocess.run([*_APART, "sh", "-c", trial], env={"PATH": PATH}, capture_output=True)
     if ended.returncode:
         return f"several nodes need namespaces, a bridge and veth: {ended.stderr.decode().strip()}"
@@ -87,11 +87,10 @@ class Cluster(Slurm):
         assert process.stdout.readline() == b"up\n"
         device = "switch" if machine == "login" else "eth0"
         if machine == "login":
-            self._ip("login", "link add switch type bridge")
+            self._ip("login", "link add name switch type bridge")
         else:
-            cable = (
-                f"link add {machine} type veth peer name eth0 netns {self._first_process(machine)}"
-            )
+            cable = f"link add name {machine} type veth peer name eth0"
+            cable += f" netns {self._first_process(machine)}"
             self._ip("login", cable, f"link set {machine} master switch up")
         self._ip(
             machine, f"address add {ADDRESSES[machine]}/24 dev {device}", f"link set {device} up"

@@ -90,7 +90,7 @@ def test_every_stage_resumes_on_other_ranks_without_repeating_solves():
             assert 0 < stored_solves(folder / "run", stage) < whole["truth_solves"]
             while not stored_solves(folder / "run", "validation"):
                 interrupted(
-                    study, folder / "run", 1 if method == "greedy" else 3, groups=layouts.pop()
+                    study, folder / "run", 1 if method == "greedy" else 2, groups=layouts.pop()
                 )
                 assert not (folder / "run" / "summary.json").exists()
             validated = stored_solves(folder / "run", "validation")

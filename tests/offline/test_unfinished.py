@@ -13,7 +13,7 @@ from tests.support import command, parallel
 from tests.truths import world
 from wrom_hpc import WromError
 
-BLOCK = {"kind": "thermal-block", "blocks": [2, 1], "cells": 6}
+BLOCK = {"kind": "thermal-block", "blocks": [2, 2], "cells": 6}
 TABLES = {"validation": {"samples": 3}, "statistics": {"samples": 64}}
 
 

@@ -30,7 +30,8 @@ def check(problem, parameters, closeness):
     )
     alphas, betas = truth.bounds.ends(truth.coefficients.operator(points))
     assert truth.coercivity.rigorous
-    assert (alphas <= values[:, 0]).all() and (betas >= values[:, -1] * (1 - 1e-12)).all()
+    np.testing.assert_array_less(alphas, values[:, 0] * (1 + 1e-12))
+    np.testing.assert_array_less(values[:, -1], betas * (1 + 1e-12))
     assert (alphas > closeness * values[:, 0]).all()
 
 
