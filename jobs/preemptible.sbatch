@@ -44,14 +44,14 @@ export WROM_JIT_CACHE=${WROM_JIT_CACHE:-${SCRATCH:-$PWD}/wrom-jit-cache}
 
 read -ra launcher <<<"${WROM_LAUNCHER:-$(wrom doctor --launcher)}"
 
-ranks=${SLURM_NTASKS:-0}
-if [ "$ranks" = 0 ]; then # some versions leave it unset; the other reads like 64(x3),32
-    IFS=, read -ra layout <<<"${SLURM_TASKS_PER_NODE:-1}"
-    for part in "${layout[@]}"; do
-        [[ $part =~ ^([0-9]+)(\(x([0-9]+)\))?$ ]]
-        ranks=$((ranks + BASH_REMATCH[1] * ${BASH_REMATCH[3]:-1}))
-    done
-fi
+# This reads like 64(x3),32. SLURM_NTASKS may be unset, or stale after a requeue on fewer nodes.
+IFS=, read -ra layout <<<"${SLURM_TASKS_PER_NODE:-${SLURM_NTASKS:-1}}"
+ranks=0
+for part in "${layout[@]}"; do
+    [[ $part =~ ^([0-9]+)(\(x([0-9]+)\))?$ ]]
+    ranks=$((ranks + BASH_REMATCH[1] * ${BASH_REMATCH[3]:-1}))
+done
+export SLURM_NTASKS=$ranks SLURM_NPROCS=$ranks
 options=()
 for option in "$@"; do
     # After a requeue, --force would throw away the work done so far.
