@@ -172,7 +172,7 @@ def _needless_warnings(run, reference, cloud):
 
 def _twin_faults(run, twin, fresh, deviations, size):
     """Both have the same nodes, so only ties and round-off may part their models."""
-    if any(each.warned("model error|round-off|times reduction") for each in (run, twin)):
+    if run.warned("model error|round-off"):
         return
     differences = _rms(
         run.outputs(fresh) - twin.outputs(draws(twin.case, twin.names, _FRESH, seed=2))

@@ -10,6 +10,7 @@ import shutil
 import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -40,7 +41,10 @@ def judge(seed, folder, warm=False):
 
 def try_seed(work, warm, seed):
     started, folder = time.monotonic(), work / str(seed)
-    outcome, reasons = judge(seed, folder, warm)
+    try:
+        outcome, reasons = judge(seed, folder, warm)
+    except Exception:
+        outcome, reasons = "fault", traceback.format_exc().splitlines()[-4:]
     case = draw_case(seed)
     traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
     line = (

@@ -3,6 +3,8 @@
 It uses nothing of wrom-hpc. It works about the case's own origin and level, to keep its digits.
 """
 
+from functools import partial
+
 import numpy as np
 import skfem
 from scipy import stats
@@ -58,6 +60,11 @@ class Reference:
             tag: np.array([numbers[tuple(each)] for each in corners])
             for tag, corners in body.boundary().items()
         }
+        mapping = self.basis.mapping
+        if (
+            body.cells.shape[1] > body.dimension + 1
+        ):  # its own tolerance is too tight for thin cells
+            mapping.invF = partial(mapping.invF, newton_tol=1e-9)
         self.sides = {tag: self.basis.boundary(at, intorder=5) for tag, at in self.facets.items()}
         outputs = self.problem["outputs"]
         part = self._in_cells({outputs["part"]["region"]: "1"}, {})

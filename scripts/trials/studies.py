@@ -81,7 +81,7 @@ def draw_case(seed, twin=False):
         "spread": float(random.choice([0.1, 0.3, 0.5, 0.5, 1, 1, 2, 5])),
     }
     most = 1500 if traits["extra"] == "field" else 20_000 / (6 if degree == 2 else 1)
-    body = draw_body(random, dimension, 50 * (most / 50) ** random.random(), traits["cells"])
+    body = draw_body(random, dimension, 50 * (most / 50) ** random.random() ** 2, traits["cells"])
     body = unjoined(body) if traits["extra"] == "unjoined" else body
 
     length, conductivity, level, swing = SETTINGS[traits["setting"]]
@@ -105,7 +105,8 @@ def draw_case(seed, twin=False):
     ranks = int(random.choice([1, 2, 2, 3]))
     groups = ranks if random.random() < 0.25 else 1
     if twin:
-        tables["statistics"]["samples"], ranks, groups = 0, 1, 1
+        tables["statistics"]["samples"] = tables["validation"]["samples"] = 0
+        ranks = groups = 1
     traits |= {"dimension": dimension, "count": len(body.cells), "thickness": float(sides[-1])}
     return Case(tables, body, frame, level, swing, ranks, groups, traits)
 
@@ -213,7 +214,7 @@ def _methods(random, count, traits):
     else:
         training = {
             "rule": "monte-carlo" if rule == "monte" else rule,
-            "samples": int(random.choice([40, 100, 200])),
+            "samples": int(random.choice([40, 64, 100])),
         }
     reduction = {"method": _pick(random, pod=2, greedy=1)}
     size, tolerance = int(random.choice([4, 12, 20, 30])), float(random.choice([1e-3, 1e-5, 1e-6]))

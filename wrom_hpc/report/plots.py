@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from wrom_hpc.report.convergence import Convergence
 from wrom_hpc.report.picture import FieldPicture
@@ -21,6 +21,7 @@ _BLUE, _ORANGE, _GREEN, _GREY = "#2563a8", "#d9730d", "#2f8a5b", "#5b6675"
 def eigenvalue_plot(eigenvalues: Sequence[float]) -> bytes:
     """The POD eigenvalues' magnitudes. Negative quadrature weights can make some negative."""
     figure, (axes,) = _figure(9, 3.4)
+    figure.subplots_adjust(left=0.1, right=0.99, bottom=0.14, top=0.97)
     values = np.array(eigenvalues)
     _decay(axes, np.abs(values), _BLUE, "positive")
     if (negative := np.flatnonzero(values < 0)).size:
@@ -33,6 +34,7 @@ def eigenvalue_plot(eigenvalues: Sequence[float]) -> bytes:
 def estimate_plot(estimates: Sequence[float]) -> bytes:
     """The greedy's largest weighted bound over the training set, by basis size."""
     figure, (axes,) = _figure(9, 3.4)
+    figure.subplots_adjust(left=0.1, right=0.99, bottom=0.14, top=0.97)
     _decay(axes, np.array(estimates, dtype=float), _BLUE)
     axes.set_ylabel("largest weighted bound, relative")
     return _png(figure)
@@ -41,12 +43,13 @@ def estimate_plot(estimates: Sequence[float]) -> bytes:
 def convergence_plot(errors: Convergence, bound_name: str) -> bytes:
     """The validation errors by basis size, and beside them the bound's effectivities."""
     figure, panels = _figure(9, 3.8, 1 if errors.min_effectivity is None else 2)
+    figure.subplots_adjust(left=0.1, right=0.99, bottom=0.13, top=0.89, wspace=0.27)
     if errors.mean_square_bound is not None:
         _decay(panels[0], errors.mean_square_bound, _ORANGE, f"mean square {bound_name}")
     _decay(panels[0], errors.mean_square_error, _BLUE, "mean square error")
     _decay(panels[0], errors.mean_energy_error, _GREEN, "mean energy error (not squared)")
     panels[0].set_ylabel("error")
-    figure.legend(loc="outside upper left", frameon=False, ncols=3)
+    figure.legend(loc="upper left", frameon=False, ncols=3)
 
     if errors.min_effectivity is not None and errors.max_effectivity is not None:
         axes, sizes = panels[1], np.arange(1, len(errors.min_effectivity) + 1)
@@ -64,6 +67,7 @@ def convergence_plot(errors: Convergence, bound_name: str) -> bytes:
 def distribution_plot(values: np.ndarray, mean: float, quantiles: Sequence[float]) -> bytes:
     """A histogram of one output's `values`, with marks at its mean and quantiles."""
     figure, (axes,) = _figure(4.8, 3.1)
+    figure.subplots_adjust(left=0.17, right=0.96, bottom=0.15, top=0.87)
     # A long tail would squeeze the bulk into one bar.
     low, high = np.quantile(values, [0.0005, 0.9995])
     pad = 0.0 if high - low > 1e-12 * abs(mean) else 0.01 * abs(mean) or 1.0
@@ -74,8 +78,9 @@ def distribution_plot(values: np.ndarray, mean: float, quantiles: Sequence[float
         label = None if index else "quantiles"
         axes.axvline(value, color=_GREY, linewidth=1, linestyle="--", label=label)
     axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4))
     axes.set_ylabel("probability density")
-    figure.legend(loc="outside upper right", frameon=False, ncols=2)
+    figure.legend(loc="upper right", frameon=False, ncols=2)
     return _png(figure)
 
 
@@ -102,7 +107,8 @@ def field_plot(picture: FieldPicture) -> bytes:
 
 
 def _figure(width: float, height: float, columns: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    """Its margins are set by hand, as the trial drawing of a layout doubles a plot's time."""
+    figure = Figure(figsize=(width, height))
     panels = list(figure.subplots(1, columns, squeeze=False)[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
@@ -120,6 +126,8 @@ def _decay(axes: Axes, values: np.ndarray, colour: str, label: str | None = None
     axes.plot(np.arange(1, len(values) + 1), shown, "o-", markersize=3.5, color=colour, label=label)
     if np.isfinite(shown).any():
         axes.set_yscale("log")
+        if np.nanmax(shown) > 1e3 * np.nanmin(shown):
+            axes.yaxis.set_minor_locator(NullLocator())
     _by_size(axes, len(values))
 
 
