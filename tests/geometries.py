@@ -91,7 +91,7 @@ def build(mesh, comm=None, bounds=(1, 3), **table):
 
 def weighted(pairs, point):
     """Each (number, item) of a list of affine pairs, at parameter values by name."""
-    from wrom_hpc.online.interpolated import Interpolated
+    from wrom_hpc.online.coefficients import Interpolated
     from wrom_hpc.reading.expressions import Expression
 
     for coefficient, item in pairs:

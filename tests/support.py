@@ -20,6 +20,14 @@ _PARALLEL_SECONDS = 200
 _RESULTS = defaultdict(dict)
 
 
+def block_study(side, cells):
+    """The first tables of a study of the paper's thermal block."""
+    return (
+        f'[problem]\nkind = "thermal-block"\nblocks = [{side}, {side}]\ncells = {cells}\n'
+        '[parameters.default]\ndistribution = "beta"\nalpha = 10\nbeta = 10\nbounds = [1, 3]\n'
+    )
+
+
 def command(*python_arguments, ranks=1):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, python_arguments)]

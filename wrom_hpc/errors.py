@@ -16,6 +16,10 @@ class InputError(WromError, ValueError):
     exit_status = 2
 
 
+class TooFewCells(InputError):
+    """Some rank would have no cell of the mesh, which Firedrake cannot work with."""
+
+
 class Interrupted(WromError):
     """A signal stopped the run. Its work is checkpointed, and the same call resumes it."""
 

@@ -21,18 +21,11 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.support import block_study
+
 MOMENTS = range(1, 21)
 TIMEOUT = 200
-STUDY = """
-[problem]
-kind = "thermal-block"
-blocks = [3, 3]
-cells = 24
-[parameters.default]
-distribution = "beta"
-alpha = 10
-beta = 10
-bounds = [1, 3]
+STUDY = f"""{block_study(3, 24)}
 [training]
 rule = "gauss-jacobi"
 level = 2

@@ -10,20 +10,11 @@ import pytest
 
 import wrom_hpc
 from tests.cluster.slurm import obstacle, private_slurm, require, wait_for
-from tests.support import ROOT
+from tests.support import ROOT, block_study
 
 JOBS = ROOT / "jobs"
 TWO_RANKS = ("--nodes=1", "--ntasks-per-node=2", "--time=10")
-STUDY = """
-[problem]
-kind = "thermal-block"
-blocks = [2, 2]
-cells = 36
-[parameters.default]
-distribution = "beta"
-alpha = 10
-beta = 10
-bounds = [1, 3]
+STUDY = f"""{block_study(2, 36)}
 [training]
 rule = "gauss-jacobi"
 points = 4

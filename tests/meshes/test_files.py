@@ -42,6 +42,11 @@ def test_shuffled_meshes_of_each_kind_and_a_checkpoint():
     check_linear(str(saved), 1.0)
 
 
+@parallel(2, 3)
+def test_a_mesh_of_two_cells():
+    check_linear(mesh_file(square(1)), 1.0)
+
+
 @parallel(1, 2, 3)
 def test_the_matrix_of_a_turned_mesh_has_a_symmetric_pattern():
     from tests.geometries import build

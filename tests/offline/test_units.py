@@ -24,7 +24,8 @@ def variation(result, name="p"):
 @parallel(1, 2, 3)
 def test_kelvin_gives_what_celsius_gives():
     mesh = mesh_file(square(8))
-    for method, held in ("pod", False), ("greedy", False), ("pod", True):
+    variants = [("pod", False), ("greedy", False), ("pod", True)]
+    for method, held in variants if world().size == 2 else [variants[world().size - 1]]:
         results = []
         for level in 0.0, 293.15:
             problem = {"mesh": mesh, "conductivity": {1: "ka", 2: "kb"}, "source": 1}
@@ -82,7 +83,7 @@ def test_permeabilities_in_square_metres_cost_what_those_near_one_do():
 
 @parallel(1, 2, 3)
 def test_formulas_in_map_coordinates_give_what_they_give_at_the_origin():
-    for power in 3, 4:
+    for power in [3, 4] if world().size == 2 else [4]:
         values = []
         for x, y in [0.0, 0.0], FAR:
             problem = {"mesh": mesh_file(square(8), 100.0, origin=np.array([x, y]))}

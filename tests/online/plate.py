@@ -6,9 +6,8 @@ from itertools import product
 import numpy as np
 import scipy.linalg
 
-from wrom_hpc.online.certificate import Certificate
+from wrom_hpc.online.certificate import Certificate, Coercivity
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
-from wrom_hpc.online.coercivity import Coercivity
 from wrom_hpc.online.data import ModelData, Validation
 from wrom_hpc.online.model import ReducedModel
 from wrom_hpc.reading.expressions import Expression

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from wrom_hpc.online.coercivity import Coercivity
+from wrom_hpc.online.certificate import Coercivity
 
 
 def test_semidefinite_terms_give_min_theta():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.online.coefficients import Interpolated
 from wrom_hpc.reading.expressions import Expression
 
 

@@ -50,7 +50,7 @@ def fingerprint(problem):
     import firedrake as fd
 
     from wrom_hpc.algebra.dof_keys import dof_keys, probes
-    from wrom_hpc.online.interpolated import Interpolated
+    from wrom_hpc.online.coefficients import Interpolated
 
     probe, image = fd.Function(problem.space), fd.Function(problem.space)
     probe.dat.data[:] = probes(dof_keys(problem.space), 1)[0]

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import blas
 
-from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.online.coefficients import Interpolated
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.sampling import ParameterSpace

@@ -17,7 +17,7 @@ from wrom_hpc.coefficients.sites import Field, Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.findings import doubt
 from wrom_hpc.meshes.gmsh_cells import show_point
-from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.online.coefficients import Interpolated
 from wrom_hpc.reading.expressions import COORDINATES, FUNCTIONS, Expression
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import bounding_box, collectively

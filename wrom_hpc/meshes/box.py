@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import TooFewCells
 from wrom_hpc.meshes.domain import CELL_LABEL
 from wrom_hpc.meshes.plex import check_mesh_size, mark, mesh_of
 from wrom_hpc.runtime.internals import plex_from_shares
@@ -43,8 +43,8 @@ def box_mesh(cells: int, blocks: tuple[int, ...], comm: Any) -> Any:
         len(_SIMPLICES[dimension]) * cells**dimension, dimension, f"problem.cells: {cells}"
     )
     box = _own_box(cells, dimension, comm.rank, comm.size)
-    if not all(comm.allgather(all(box))):  # Firedrake cannot work with a rank that has no cells
-        raise InputError(
+    if not all(comm.allgather(all(box))):
+        raise TooFewCells(
             f"problem.cells: {cells} are too few to give each of {comm.size} ranks a part; "
             "use fewer ranks, more groups, or a finer mesh"
         )

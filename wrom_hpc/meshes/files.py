@@ -35,7 +35,7 @@ def load_domain(path: Path, comm: Any, where: str) -> Domain:
         mesh, names = _from_gmsh(path, comm)
         return Domain(mesh, path.name, names)
     except InputError as error:
-        raise InputError(f"{where}: {path.name}: {error}") from None
+        raise type(error)(f"{where}: {path.name}: {error}") from None
 
 
 def _is_hdf5(path: Path) -> bool:

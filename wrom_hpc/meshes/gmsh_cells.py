@@ -183,4 +183,8 @@ def _warn_of_losses(path: Path, mesh: GmshFile, dimension: int) -> None:
 
 def show_point(point: np.ndarray) -> str:
     """Coordinates for a message."""
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+    return (
+        "("
+        + ", ".join(format(value, ".6g" if abs(value) < 1e4 else ".10g") for value in point)
+        + ")"
+    )

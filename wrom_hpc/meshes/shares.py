@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom_hpc.algebra.dof_keys import mix
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import InputError, TooFewCells
 from wrom_hpc.meshes.domain import UNTAGGED
 from wrom_hpc.meshes.gmsh_cells import Cells, stray_facets
 from wrom_hpc.meshes.partition import in_space_order
@@ -74,7 +74,7 @@ def shares_of(cells: Cells, ranks: int) -> Iterator[Share]:
     """Each rank's share. Cells and vertices that lie together get numbers that lie together."""
     count, width = cells.corners.shape
     if count < ranks:
-        raise InputError(
+        raise TooFewCells(
             f"its {count} cells are too few for {ranks} ranks; use fewer ranks, more groups, "
             "or a finer mesh"
         )

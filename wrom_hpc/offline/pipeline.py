@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import InputError, TooFewCells
 from wrom_hpc.files import partial_path, writable_folder
 from wrom_hpc.folder.basis_file import write_basis
 from wrom_hpc.folder.checkpoints import Store
@@ -40,6 +40,7 @@ from wrom_hpc.report import FieldPicture, write_report
 from wrom_hpc.report.words import field_in_words
 from wrom_hpc.runtime.collective import collectively, on_root, once_a_node
 from wrom_hpc.runtime.supervisor import Supervisor
+from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.solvers.truth import Truth
 
@@ -54,7 +55,12 @@ def reduce_study(session: Session) -> None:
     # The truth problem.
     with progress.phase("mesh"):
         once_a_node(world, compiled_solver)
-        problem, parameters = _problem(session)
+        try:
+            problem, parameters = _problem(session)
+        except TooFewCells:
+            progress.say("the mesh is too small to split, so each rank is a group of its own")
+            session = replace(session, team=(team := Team(world, world.size)))
+            problem, parameters = _problem(session)
     check_thresholds(study.statistics.thresholds, tuple(problem.outputs))
     training_set = session.training_set or study.training_set(parameters)
     with progress.phase("assembly"):

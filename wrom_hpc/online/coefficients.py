@@ -1,17 +1,94 @@
 """The scalar functions of the parameters that multiply a problem's affine terms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.online.interpolated import Interpolated
 from wrom_hpc.reading.expressions import Expression
 
 
 def describe_point(names: tuple[str, ...], point: np.ndarray) -> str:
     """A parameter point (K,) in words, for messages."""
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated:
+    """theta_m(y) = g(x_m; y), the values of a formula at its interpolation points.
+
+    The interpolant is g(x; y) ~ sum_m theta_m(y) q_m(x) with q_m(x_n) = [m = n], so its
+    coefficients need neither a solve nor the mesh.
+
+    Attributes:
+        expression: the formula g.
+        variables: the V names in it that vary in space: coordinates and random fields.
+        parameters: the J coefficients of those random fields.
+        offsets: (V, count), the variables at the points where these coefficients are zero.
+        slopes: (V, J, count), their derivatives by the coefficients.
+    """
+
+    expression: Expression
+    variables: tuple[str, ...]
+    parameters: tuple[str, ...]
+    offsets: np.ndarray
+    slopes: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return self.offsets.shape[1]
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The parameters that the coefficients depend on."""
+        return self.expression.names.difference(self.variables).union(self.parameters)
+
+    def evaluate(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The coefficients (M, count) for parameter values (M,) by name."""
+        known = {name: np.asarray(values[name], dtype=float).reshape(-1, 1) for name in self.names}
+        shape = len(next(iter(known.values()))), self.count
+        draws = np.hstack([known[name] for name in self.parameters]) if self.parameters else None
+        for name, offset, slope in zip(self.variables, self.offsets, self.slopes, strict=True):
+            known[name] = offset + draws @ slope if slope.any() else offset[None]
+        return np.broadcast_to(self.expression.evaluate(known), shape)
+
+    def to_data(self) -> dict[str, str | np.ndarray]:
+        """Text and plain arrays, which `from_data` takes back."""
+        return {
+            "expression": self.expression.text,
+            "variables": " ".join(self.variables),
+            "parameters": " ".join(self.parameters),
+            "offsets": self.offsets,
+            "slopes": self.slopes,
+        }
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> "Interpolated":
+        """The inverse of `to_data`; an InputError if the data do not fit together."""
+        try:
+            text = data["expression"]
+            variables, parameters = data["variables"].split(), data["parameters"].split()
+            offsets, slopes = (np.asarray(data[key], dtype=float) for key in ("offsets", "slopes"))
+        except (KeyError, AttributeError, TypeError, ValueError) as error:
+            raise InputError(f"an interpolated coefficient is damaged: {error!r}") from None
+        result = cls(Expression(text), tuple(variables), tuple(parameters), offsets, slopes)
+        if not (
+            offsets.ndim == 2
+            and len(offsets) == len(variables) > 0
+            and slopes.shape == (len(variables), len(parameters), result.count)
+            and result.expression.names.issuperset(variables)
+            and result.names
+            and np.isfinite(offsets).all()
+            and np.isfinite(slopes).all()
+        ):
+            raise InputError(
+                f"an interpolated coefficient is damaged: its offsets {offsets.shape} and slopes "
+                f"{slopes.shape} must be finite and fit its {len(variables)} variables and "
+                f"{len(parameters)} field coefficients"
+            )
+        return result
 
 
 @dataclass(frozen=True, eq=False)

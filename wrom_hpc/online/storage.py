@@ -11,11 +11,9 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.files import atomic
-from wrom_hpc.online.certificate import Certificate
-from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
-from wrom_hpc.online.coercivity import Coercivity
+from wrom_hpc.online.certificate import Certificate, Coercivity
+from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
 from wrom_hpc.online.data import ModelData, Validation
-from wrom_hpc.online.interpolated import Interpolated
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.version import __version__

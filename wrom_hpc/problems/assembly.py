@@ -15,8 +15,7 @@ from wrom_hpc.algebra.dof_keys import dof_keys, probes
 from wrom_hpc.algebra.terms import Terms
 from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.errors import InputError
-from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
-from wrom_hpc.online.interpolated import Interpolated
+from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
 from wrom_hpc.problems.affine import AffineProblem
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.runtime.collective import total

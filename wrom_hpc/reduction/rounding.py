@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom_hpc.algebra.vectors import dots
+from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.runtime.collective import largest, total
@@ -53,7 +54,11 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
         points := truth.parameters.sample(_DRAWS, seed=0, stream=3)
     )
     points = points[np.argsort(truth.contrasts(thetas))[: _DRAWS // 2]]  # those like the mean
-    typical = np.sqrt(np.mean(galerkin.solutions(model, points, len(basis)) ** 2, axis=0))
+    try:
+        coordinates = galerkin.solutions(model, points, len(basis))
+    except InputError:  # an interpolant that is not positive there; validation will say so
+        coordinates = galerkin.solutions(model, mean, len(basis))
+    typical = np.sqrt(np.mean(coordinates**2, axis=0))
     matrix = np.tensordot(truth.mean_theta, model.operator, 1)
     energy = np.sqrt(typical**2 @ np.diag(matrix))
     swing = np.abs(truth.coefficients.lifting(mean)[0]) @ truth.lifted.swings
@@ -61,7 +66,7 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     outputs = truth.discretisation.outputs * truth.terms.free
     diagonal = truth.mean_matrix.getDiagonal().array_r * truth.terms.free
     loads = np.vstack([outputs, 2 * _EPS * diagonal * (sizes + swing)])
-    solutions = truth.solve_at_mean(loads, 0.1)[0]
+    solutions = truth.team.together(lambda: truth.solve_at_mean(loads, 0.1)[0])
     *output_norms, rounding = np.sqrt(np.abs(dots(comm, loads, solutions)))
     noise = max(_SOLVER_NOISE, 0.01 * tolerance) * energy + 3 * truth.lifted.noise + rounding / 4
     peak = largest(comm, sizes.max(initial=0.0)) + swing

@@ -50,6 +50,11 @@ class Team:
             for index in range(len(rows)):
                 self.across.Bcast(rows[index : index + 1], root=index % self.groups)
 
+    def adopt(self, *arrays: np.ndarray) -> None:
+        """Overwrite arrays with the first group's, since groups may solve by different routes."""
+        for array in arrays if self.across is not None else ():
+            self.across.Bcast(array, root=0)
+
     def spread(self, function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         """Rows 0..count of `function`, of which every rank computes a slice. Collective."""
         rank, size = self.world.rank, self.world.size

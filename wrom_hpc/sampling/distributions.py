@@ -195,8 +195,30 @@ class _StandardNormal:
         return z, masses / masses.sum()
 
 
+class _FromNormal(Distribution):
+    """A rising function of a truncated standard normal variable."""
+
+    @cached_property
+    def _standard(self) -> _StandardNormal:
+        return _StandardNormal(*map(self._standardised, self.bounds))
+
+    @property
+    def mass(self) -> float:
+        """The probability of the bounds before truncation."""
+        return self._standard.mass
+
+    def _quantile(self, u: np.ndarray) -> np.ndarray:
+        return self._from_standard(self._standard.quantile(u))
+
+    @abstractmethod
+    def _standardised(self, x: float) -> float: ...
+
+    @abstractmethod
+    def _from_standard(self, z: np.ndarray) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
-class Normal(Distribution):
+class Normal(_FromNormal):
     """`location` and `scale` are the mean and standard deviation before truncation."""
 
     name = "normal"
@@ -210,14 +232,8 @@ class Normal(Distribution):
         reach = -scale * float(special.ndtri(TAIL_MASS))
         return location - reach, location + reach
 
-    @cached_property
-    def _standard(self) -> _StandardNormal:
-        return _StandardNormal(*((end - self.location) / self.scale for end in self.bounds))
-
-    @property
-    def mass(self) -> float:
-        """The probability of the bounds before truncation."""
-        return self._standard.mass
+    def _standardised(self, x: float) -> float:
+        return (x - self.location) / self.scale
 
     @property
     def mode(self) -> float:
@@ -226,18 +242,18 @@ class Normal(Distribution):
     def _log_density(self, x: np.ndarray) -> np.ndarray:
         return self._standard.log_density((x - self.location) / self.scale) - math.log(self.scale)
 
-    def _quantile(self, u: np.ndarray) -> np.ndarray:
-        return self.location + self.scale * self._standard.quantile(u)
+    def _from_standard(self, z: np.ndarray) -> np.ndarray:
+        return self.location + self.scale * z
 
     def _gauss(self, count: int) -> Rule:
         nodes, weights = quadrature.gauss_of_measure(count, *self._standard.measure())
         if math.isclose(-self._standard.lower, self._standard.upper, rel_tol=1e-14):
             nodes, weights = quadrature.symmetrised((nodes, weights))
-        return self.location + self.scale * nodes, weights
+        return self._from_standard(nodes), weights
 
 
 @dataclass(frozen=True)
-class Lognormal(Distribution):
+class Lognormal(_FromNormal):
     """Before truncation, log x is normal with mean `log_mean` and deviation `log_std`."""
 
     name = "lognormal"
@@ -251,15 +267,8 @@ class Lognormal(Distribution):
         lower, upper = np.exp(Normal.default_bounds(log_mean, log_std))
         return float(lower), float(upper)
 
-    @cached_property
-    def _standard(self) -> _StandardNormal:
-        logs = (math.log(end) if end > 0 else -math.inf for end in self.bounds)
-        return _StandardNormal(*((log - self.log_mean) / self.log_std for log in logs))
-
-    @property
-    def mass(self) -> float:
-        """The probability of the bounds before truncation."""
-        return self._standard.mass
+    def _standardised(self, x: float) -> float:
+        return ((math.log(x) if x > 0 else -math.inf) - self.log_mean) / self.log_std
 
     @property
     def mode(self) -> float:
@@ -269,12 +278,12 @@ class Lognormal(Distribution):
         z = (np.log(x) - self.log_mean) / self.log_std
         return np.where(x > 0, self._standard.log_density(z) - np.log(x * self.log_std), -np.inf)
 
-    def _quantile(self, u: np.ndarray) -> np.ndarray:
-        return np.exp(self.log_mean + self.log_std * self._standard.quantile(u))
+    def _from_standard(self, z: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_mean + self.log_std * z)
 
     def _gauss(self, count: int) -> Rule:
         z, masses = self._standard.measure()
-        return quadrature.gauss_of_measure(count, np.exp(self.log_mean + self.log_std * z), masses)
+        return quadrature.gauss_of_measure(count, self._from_standard(z), masses)
 
 
 @dataclass(frozen=True)

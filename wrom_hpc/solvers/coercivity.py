@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.online.coercivity import Coercivity
+from wrom_hpc.online.certificate import Coercivity
 
 if TYPE_CHECKING:
     from wrom_hpc.algebra.terms import Terms

@@ -13,8 +13,8 @@ from wrom_hpc.algebra.dof_keys import probes
 from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.errors import InputError
+from wrom_hpc.online.certificate import Coercivity
 from wrom_hpc.online.coefficients import describe_point
-from wrom_hpc.online.coercivity import Coercivity
 from wrom_hpc.problems.assembly import Discretisation
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.runtime.team import Team
@@ -75,11 +75,14 @@ class Truth:
             proving=proving,
         )
         self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self._dimension)
-        self.lifted = lift(
-            discretisation, parameters.mean, partial(self.solve_at_mean, confirm=True), centring
-        )
+        self.lifted = lift(discretisation, parameters.mean, self._extend, centring)
         self.coefficients, self.loads = self.lifted.coefficients, self.lifted.loads
         self.lifting = self.lifted.vectors
+
+    def _extend(self, loads: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        found = self.team.together(lambda: self.solve_at_mean(loads, tolerance, confirm=True))
+        self.team.adopt(*found)
+        return found
 
     def _typical_thetas(self) -> np.ndarray:
         parameters = self.parameters
