@@ -80,14 +80,19 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
     with h5py.File(run.folder / "rom.h5") as file:
         points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
     wrong = np.abs(run.plain(full) - run.truths(reference, points))
-    if (wrong > noise + 0.01 * deviations).any() and not run.warned("round-off"):
+    # A matrix in double precision holds no more at this contrast; the bound must allow for it.
+    rounding = 1e-15 * 10 ** min(run.case.traits["contrast"] + run.case.traits["spread"], 9)
+    if (wrong > noise + rounding + 0.01 * deviations).any() and not run.warned("round-off"):
         yield f"the full solves are off by {wrong.max(axis=0)}, with deviations {deviations}"
     errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
     if run.model.bound_kind == "rigorous" and (errors > _bounds(run, fresh) + noise).any():
         yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, fresh)).max():.1e}"
     if run.model.bound_kind != "rigorous" and run.case.traits["extra"] != "interpolated":
         yield "an affine problem has no rigorous bound"
-    if not run.summary["warnings"] and (_rms(errors) > _SILENT * deviations + noise).any():
+    if (
+        not run.summary["warnings"]
+        and (_rms(errors) > _SILENT * deviations + noise + rounding).any()
+    ):
         yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
 
 

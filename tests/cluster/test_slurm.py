@@ -105,11 +105,13 @@ def test_an_array_runs_each_study(slurm, study, tmp_path):
 
 @pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpiexec"])
 def test_a_warned_job_requeues_and_finishes(slurm, study, tmp_path, launcher):
-    # Solving every node, with a checkpoint at each step, gives the warning time to arrive.
+    # So much validation keeps the job at work until the warning arrives.
+    study.write_text(STUDY.replace("[validation]\nsamples = 0", "[validation]\nsamples = 1000000"))
     settings = ("--set", "solver.recycle=false", "--set", "checkpoint.seconds=0")
     arguments = (JOBS / "preemptible.sbatch", study, "out", "--force", *settings)
     job = slurm.submit(*TWO_RANKS, *arguments, cwd=tmp_path, env={"WROM_LAUNCHER": launcher})
     wait_for(lambda: any(tmp_path.glob("out/checkpoint/snapshots-*")), lambda: logs(tmp_path))
+    study.write_text(STUDY)
     slurm.call("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: slurm.field(job, "JobState") not in (["RUNNING"], ["COMPLETING"]))
     assert slurm.field(job, "Restarts") == ["1"], logs(tmp_path)
