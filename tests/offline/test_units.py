@@ -119,6 +119,12 @@ def test_round_off_stops_no_run_and_breaks_no_bound():
     result = run(chip | {"outputs": probe(0, 0)}, parameters, validation=validation)
     check_exact(result, lambda a, b, h: 293.15 + 10 * (1 / h + 1e-5 / a + 1e-5 / b), 1e-6)
 
+    # With a fixed convection, what varies is 1e-6 of the rise.
+    chip["convection"][12]["coefficient"] = 10
+    del parameters["h"]
+    result = run(chip | {"outputs": probe(0, 0)}, parameters)
+    check_exact(result, lambda a, b: 293.15 + 10 * (0.1 + 1e-5 / a + 1e-5 / b), 1e-11)
+
     # Cells of 1000 to 1, turned.
     strip = {"mesh": mesh_file(square(30), [1000.0, 1.0], 0.5), "conductivity": {1: "a", 2: "b"}}
     strip |= {"dirichlet": {11: 1}, "flux": {12: 1e-3}}

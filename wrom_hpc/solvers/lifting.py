@@ -21,7 +21,8 @@ from wrom_hpc.runtime.collective import bounding_box, total
 
 _TOLERANCE = 1e-13
 # Where forms do not say what their level is, one is taken out if it has this share of the energy.
-_DOMINANT = 0.9
+# A known level is raised by one that has the second share, as under a very weak convection.
+_DOMINANT, _OVERWHELMING = 0.9, 0.9999
 
 # Solves at the mean parameter: from loads and a tolerance to solutions and their errors' norms.
 MeanSolve = Callable[[np.ndarray, float], tuple[np.ndarray, np.ndarray]]
@@ -60,7 +61,8 @@ def lift(
     level = background_of(discretisation.problem).level if centring else 0.0
     if level is None and is_held and not len(data):
         level = 0.0  # the boundary values themselves say where the origin is
-    ones = discretisation.constant_images() if len(data) or level != 0 else None
+    floats = centring and not is_held
+    ones = discretisation.constant_images() if len(data) or level != 0 or floats else None
 
     # Each g is middle (1 - h) plus the extension of the rest, so that no stiffness meets a level.
     lower, upper = bounding_box(comm, data[:, fixed].T) if len(data) else (np.zeros(0),) * 2
@@ -80,9 +82,11 @@ def lift(
         h_images = terms.apply(h) if is_held else ones
         vectors += np.outer(middles, 1 - h)
         images = [a + m * (ones - h_images) for a, m in zip(images, middles, strict=True)]
-        if level is None:
+        if level is None or floats:
+            share, known = (_DOMINANT, 0.0) if level is None else (_OVERWHELMING, level)
             source = coefficients.source(mean[None])[0] @ discretisation.sources
-            level = _dominant_level(source, h, theta @ ones, solve, comm)
+            image = theta @ ones
+            level = known + _dominant_level(source - known * image, h, image, share, solve, comm)
         noise += error * abs(level - gammas @ middles)
         if level:
             blocks = (*coefficients.lifting.blocks, Expression(level))
@@ -98,11 +102,16 @@ def lift(
 
 
 def _dominant_level(
-    source: np.ndarray, h: np.ndarray, image: np.ndarray, solve: MeanSolve, comm: MPI.Comm
+    source: np.ndarray,
+    h: np.ndarray,
+    image: np.ndarray,
+    share: float,
+    solve: MeanSolve,
+    comm: MPI.Comm,
 ) -> float:
-    """The multiple of h that is nearest to the solution for `source`, if it is near; else 0."""
+    """The multiple of h that is nearest to the solution for `source`, if it has that `share` of it."""
     along, energy = total(comm, [source @ h, image @ h])
     if not energy > 0:
         return 0.0
-    whole = dots(comm, solve(source[None], 1e-3)[0], source[None])[0]
-    return float(along / energy) if along**2 >= _DOMINANT * energy * whole else 0.0
+    whole = dots(comm, solve(source[None], 1e-4)[0], source[None])[0]
+    return float(along / energy) if along**2 >= share * energy * whole else 0.0
