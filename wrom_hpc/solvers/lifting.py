@@ -109,7 +109,7 @@ def _dominant_level(
     solve: MeanSolve,
     comm: MPI.Comm,
 ) -> float:
-    """The multiple of h that is nearest to the solution for `source`, if it has that `share` of it."""
+    """The multiple of h nearest to the solution for `source`; 0 without `share` of its energy."""
     along, energy = total(comm, [source @ h, image @ h])
     if not energy > 0:
         return 0.0
