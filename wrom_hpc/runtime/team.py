@@ -52,8 +52,9 @@ class Team:
 
     def adopt(self, *arrays: np.ndarray) -> None:
         """Overwrite arrays with the first group's, since groups may solve by different routes."""
-        for array in arrays if self.across is not None else ():
-            self.across.Bcast(array, root=0)
+        if self.across is not None:
+            for array in arrays:
+                self.across.Bcast(array, root=0)
 
     def spread(self, function: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         """Rows 0..count of `function`, of which every rank computes a slice. Collective."""
