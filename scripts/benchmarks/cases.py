@@ -9,7 +9,7 @@ from workloads import Workload
 
 import wrom_hpc
 
-PEER_NODES = 40
+PEER_NODES, SINK_NODES = 40, 20
 MEGABYTE = 1e6
 
 
@@ -49,10 +49,10 @@ def _profile(run):
     return ", ".join(f"{phase} {value:.1f}" for phase, value in seconds.items() if value >= 0.05)
 
 
-def _against_plain(bench, what, workload, target, default_target=None, tool="plain"):
+def _against_plain(bench, what, workload, target, default_target=None):
     """Rows for the bare run, and for that with all defaults, against one run of the script."""
     bare, whole = (bench.scaled(replace(workload, defaults=each)) for each in (False, True))
-    result = bench.baseline(tool, bare if target else whole)
+    result = bench.baseline("plain", bare)
     for name, each, goal in (
         (what, bare, target),
         (f"{what}, with all defaults", whole, default_target),
@@ -135,8 +135,18 @@ def incompressible(bench):
 
 def heat_sink(bench):
     """The heat sink at about 300,000 dofs, 200 nodes, against a plain script"""
-    workload = Workload(problem="heat-sink", cells=940, samples=200, method="greedy", size=15)
-    yield from _against_plain(bench, heat_sink.__doc__, workload, None, 1, "plain-sink")
+    whole = bench.scaled(
+        Workload(
+            problem="heat-sink", cells=940, samples=200, method="greedy", size=15, defaults=True
+        )
+    )
+    part = replace(whole, samples=SINK_NODES)
+    run, result = bench.ours(whole), bench.baseline("plain-sink", part, against=whole)
+    further = result["per_node_seconds"] * (whole.samples - part.samples) / (part.samples - 1)
+    details = (
+        f"scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; {_profile(run)}"
+    )
+    yield _faster(heat_sink.__doc__, run.seconds, result["seconds"] + further, 1, details)
 
 
 def contrast(bench):

@@ -99,13 +99,13 @@ class Bench:
                 path.unlink()
         return Run(seconds, peak, max(serials, default=0), summary, folder)
 
-    def baseline(self, tool, workload, solver="own", job="pod"):
+    def baseline(self, tool, workload, solver="own", job="pod", against=None):
         """Run a plain script, "pymor" or "rbnics", check its result against ours, and return it."""
         if self._needs_warming(tool, workload.tiny(), solver):
             self._run_baseline(tool, workload.tiny(), solver, job)
         result = self._run_baseline(tool, workload, solver, job)
         self.records.append({"tool": tool, "solver": solver, "workload": vars(workload)} | result)
-        return result | {"agreement": _agreement(self.ours(workload), result, workload)}
+        return result | {"agreement": _agreement(self.ours(against or workload), result, workload)}
 
     def _run_baseline(self, tool, workload, solver, job):
         folder = self._folder(tool, workload)

@@ -38,19 +38,22 @@ def test_a_failed_step_leaves_the_model_and_the_other_steps():
     ):
         folder = new_path()
         with pytest.raises(WromError, match=f"{step} failed: the disk .* unfinished, and lacks"):
-            attempt(folder, 3, failing)
+            attempt(folder, 10, failing)
         model = wrom_hpc.load(folder)
-        assert model.size == 3 and f"unfinished, and lacks its {step}" in model.warnings[0]
+        assert model.size == 10 and f"unfinished, and lacks its {step}" in model.warnings[0]
         assert (folder / other).exists() and not (folder / "summary.json").exists()
         world().Barrier()
-    finished = attempt(folder, 3)
+    finished = attempt(folder, 10)
     assert not finished.model.warnings and finished.summary["truth_solves"] == 0
 
     with pytest.raises(WromError, match=r"saved as .*unfinished-rom.h5"):
-        attempt(folder, 4, "Validator")
-    assert (wrom_hpc.load(folder).size, wrom_hpc.load(folder / "unfinished-rom.h5").size) == (3, 4)
+        attempt(folder, 11, "Validator")
+    assert (wrom_hpc.load(folder).size, wrom_hpc.load(folder / "unfinished-rom.h5").size) == (
+        10,
+        11,
+    )
     assert wrom_hpc.load_basis(folder).model.warnings == ()
-    assert attempt(folder, 4).model.size == 4 and not (folder / "unfinished-rom.h5").exists()
+    assert attempt(folder, 11).model.size == 11 and not (folder / "unfinished-rom.h5").exists()
 
 
 # PyDLL keeps the interpreter's lock, as PETSc's calls do, and a lock taken twice never returns.
