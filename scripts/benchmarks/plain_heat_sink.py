@@ -13,9 +13,8 @@ fins = h_fins * (1 - 15 * fd.SpatialCoordinate(mesh)[1])
 gradients = fd.inner(fd.grad(u), fd.grad(v))
 energy = 130 * gradients * fd.dx(1) + k_paste * gradients * fd.dx(2) + k_sink * gradients * fd.dx(3)
 energy += fins * u * v * fd.ds(4) + h_board * u * v * fd.ds(5)
-load = power / (0.016 * 0.016 * 0.002) * v * fd.dx(1) + air * v * (
-    fins * fd.ds(4) + h_board * fd.ds(5)
-)
+load = power / (0.016 * 0.016 * 0.002) * v * fd.dx(1)
+load += air * fins * v * fd.ds(4) + air * h_board * v * fd.ds(5)
 solver = fd.LinearVariationalSolver(
     fd.LinearVariationalProblem(energy, load, solution),
     solver_parameters={
