@@ -20,6 +20,7 @@ from tests.geometries import (
 from tests.integration import integrals
 from tests.support import launch, parallel, wrom
 from wrom_hpc.cli.main import main
+from wrom_hpc.meshfiles.contents import MeshSource
 
 SIZES = {"thermal-block": 1.0, "heat-sink": 1.504e-5, "lognormal": 1.0, "elasticity": 6.0}
 QUICK = ["statistics.samples=256", "validation.samples=10"]
@@ -122,7 +123,7 @@ def test_two_groups_of_two_ranks_on_a_gmsh_file_and_a_checkpoint():
     saved = fd.COMM_WORLD.bcast(scratch()) / "plate.h5"
     if fd.COMM_WORLD.rank == 0:
         with fd.CheckpointFile(str(saved), "w", comm=fd.COMM_SELF) as file:
-            file.save_mesh(load_domain(path, fd.COMM_SELF, "").mesh)
+            file.save_mesh(load_domain(MeshSource(path), fd.COMM_SELF, "").mesh)
     fd.COMM_WORLD.Barrier()
     table = {"conductivity": {1: "a", 2: "b"}, "source": 1, "dirichlet": {13: "a"}}
     for mesh in (path, saved):

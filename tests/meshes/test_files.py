@@ -9,6 +9,7 @@ import wrom_hpc
 from tests.studies import mesh_file, new_path, random_body, run, square, uniform
 from tests.support import parallel
 from tests.truths import world
+from wrom_hpc.meshfiles.contents import MeshSource
 
 
 def check_linear(mesh, volume):
@@ -37,7 +38,7 @@ def test_shuffled_meshes_of_each_kind_and_a_checkpoint():
     saved = new_path().with_suffix(".h5")
     if world().rank == 0:
         with fd.CheckpointFile(str(saved), "w", comm=fd.COMM_SELF) as file:
-            file.save_mesh(load_domain(Path(mesh), fd.COMM_SELF, "").mesh)
+            file.save_mesh(load_domain(MeshSource(Path(mesh)), fd.COMM_SELF, "").mesh)
     world().Barrier()
     check_linear(str(saved), 1.0)
 

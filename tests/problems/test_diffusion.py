@@ -19,6 +19,7 @@ from tests.geometries import (
 )
 from tests.support import parallel
 from wrom_hpc.errors import InputError
+from wrom_hpc.meshfiles.contents import MeshSource
 
 ENDS = 'Physical Curve("left") = {6}; Physical Curve("right") = {3}; Physical Surface(1) = {1, 2};'
 FIELD = {"covariance": "matern", "smoothness": 1.5, "length": 0.5, "std": 0.3}
@@ -181,9 +182,11 @@ def test_the_partition_is_the_same_every_time():
     from wrom_hpc.meshes.files import load_domain
 
     path = shared_mesh(CUBE + CUBE_GROUPS, "-bin")
-    alone = load_domain(path, fd.COMM_SELF, "").mesh if world().rank == 0 else None
+    alone = load_domain(MeshSource(path), fd.COMM_SELF, "").mesh if world().rank == 0 else None
     for file in (path, checkpoint(alone, "cube.h5")):
-        first, second = (load_domain(file, world(), "").mesh.coordinates for _ in range(2))
+        first, second = (
+            load_domain(MeshSource(file), world(), "").mesh.coordinates for _ in range(2)
+        )
         assert np.array_equal(first.dat.data_ro, second.dat.data_ro)
         own = first.dat.data_ro_with_halos[first.cell_node_map().values].mean(axis=1)
         assert np.ptp(world().allgather(len(own))) <= 1 and np.ptp(own, axis=0).min() < 0.7

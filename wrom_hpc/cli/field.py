@@ -34,6 +34,8 @@ def execute(arguments: argparse.Namespace) -> None:
         start(arguments.petsc_arguments)
         from wrom_hpc.folder.basis_file import Basis
         from wrom_hpc.folder.paraview import Drawing, piece_names, write_paraview
+        from wrom_hpc.meshfiles.geometry import Plane
+        from wrom_hpc.online.model import data_of
         from wrom_hpc.runtime.collective import on_root
 
         def check_output() -> None:
@@ -48,6 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
         on_root(world, check_output)
         basis = Basis(arguments.directory, world)
         field = basis.field(dict(arguments.at), arguments.size)
-        write_paraview(output, Drawing(basis.space), [field])
+        plane = data_of(basis.model).metadata.get("plane")
+        write_paraview(output, Drawing(basis.space), [field], Plane(**plane) if plane else None)
         if world.rank == 0:
             print(output)

@@ -22,7 +22,7 @@ COMMANDS = {
     "nodes": "print a study's training set as CSV",
     "evaluate": "evaluate a model at the points of a CSV file",
     "stats": "print the statistics of a model's outputs as JSON",
-    "info": "describe a model",
+    "info": "describe a model or a mesh",
     "field": "write the full field at a parameter point for ParaView",
     "reproduce": "run the paper's experiments",
     "job": "write a SLURM job file",

@@ -16,10 +16,9 @@ from wrom_hpc.coefficients.separation import Scene, Separated, mode_name, separa
 from wrom_hpc.coefficients.sites import Field, Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.findings import doubt
-from wrom_hpc.meshes.gmsh_cells import show_point
 from wrom_hpc.online.coefficients import Interpolated
 from wrom_hpc.reading.expressions import COORDINATES, FUNCTIONS, Expression
-from wrom_hpc.reading.text import show
+from wrom_hpc.reading.text import show, show_point
 from wrom_hpc.runtime.collective import bounding_box, collectively
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.study.diffusion import Interpolation
@@ -64,7 +63,10 @@ class Expanded:
 
 @dataclass(frozen=True)
 class Formulas:
-    """What the formulas of one problem are evaluated with. Everything is collective."""
+    """What the formulas of one problem are evaluated with. Everything is collective.
+
+    `sketching`: only the exact forms will be solved, so one interpolation term will do.
+    """
 
     label: str
     parameters: ParameterSpace
@@ -72,6 +74,7 @@ class Formulas:
     settings: Interpolation
     comm: Any
     centring: bool = True
+    sketching: bool = False
 
     def separated(self, sites: Sites, piece: Piece) -> Separated:
         fields = {name: (each.mean, list(each.modes)) for name, each in self.fields.items()}
@@ -193,6 +196,10 @@ class Formulas:
         settings = self.settings
         if dirichlet:
             settings = settings.model_copy(update={"tolerance": _DIRICHLET_TOLERANCE})
+        elif self.sketching:
+            settings = settings.model_copy(
+                update={"max_terms": 1, "samples": 10, "tolerance": 1e-9}
+            )
         names, rows = rest.names, piece.rows
         formula = at_sites(rest, sites.variables(names, rows), sites.modes(names, rows))
         result = interpolate(formula, sites.points[rows], self.parameters, settings, self.comm)
@@ -207,7 +214,8 @@ class Formulas:
             )
             if dirichlet:
                 raise InputError(message)
-            doubt(message)
+            if not self.sketching:
+                doubt(message)
         return result.coefficients, [sites.function([(rows, each)]) for each in result.functions]
 
     def is_symbolic(self, nodes: Sites, piece: Piece) -> bool:
@@ -228,11 +236,8 @@ class Formulas:
             # Between its nodes, a quadratic can be negative.
             nonnegative = expanded.nonnegative and nodes.space.ufl_element().degree() == 1
             return Expanded(expanded.affine, expanded.interpolated, nonnegative, expanded.exact)
-        position = dict(
-            zip(COORDINATES, firedrake.SpatialCoordinate(nodes.space.mesh()), strict=False)
-        )
         affine = {
-            theta: factor.evaluate(position, _UFL_FUNCTIONS)
+            theta: factor.evaluate(nodes.position, _UFL_FUNCTIONS)
             if factor.names
             else firedrake.Constant(factor.evaluate({}))
             for theta, factor in separated.terms.items()

@@ -9,6 +9,7 @@ import firedrake
 import numpy as np
 
 from wrom_hpc.coefficients.separation import mode_name
+from wrom_hpc.meshfiles.geometry import Plane
 from wrom_hpc.reading.expressions import COORDINATES
 
 
@@ -30,8 +31,8 @@ class Sites:
     `rows` select among the nodes of this rank and its halo. Everything is collective.
     """
 
-    def __init__(self, space: Any, fields: Mapping[str, Field]) -> None:
-        self.space = space
+    def __init__(self, space: Any, fields: Mapping[str, Field], plane: Plane | None = None) -> None:
+        self.space, self.plane = space, plane
         self._fields = fields
         self._linear = firedrake.Function(firedrake.FunctionSpace(space.mesh(), "CG", 1))
         self._modes: dict[str, dict[str, np.ndarray]] = {}
@@ -44,9 +45,18 @@ class Sites:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """(nodes, dimension)."""
+        """In the file's coordinates: (nodes, dimension), or (nodes, 3) with a `plane`."""
         vertices = self.space.mesh().coordinates.dat.data_ro
-        return np.column_stack([self._from_vertices(axis) for axis in vertices.T])
+        points = np.column_stack([self._from_vertices(axis) for axis in vertices.T])
+        return points if self.plane is None else self.plane.embedded(points)
+
+    @property
+    def position(self) -> dict[str, Any]:
+        """The file's coordinates in UFL, by name."""
+        axes = list(firedrake.SpatialCoordinate(self.space.mesh()))
+        if self.plane is not None:
+            axes.insert(self.plane.normal, firedrake.Constant(self.plane.level))
+        return dict(zip(COORDINATES, axes, strict=False))
 
     def modes(self, names: Iterable[str], rows: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
         """The modes of the fields among `names`, by field and coefficient."""

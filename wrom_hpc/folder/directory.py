@@ -59,6 +59,8 @@ def _identity(study: Study) -> dict[str, Any]:
                 f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
             )
     identity.pop("problem.file", None)  # Python code is judged by what it assembles
+    if not identity.get("problem.refine"):  # as in the folders from before that key
+        identity.pop("problem.refine", None)
     return identity
 
 
@@ -81,6 +83,8 @@ def _losses(stored: dict[str, Any], asked: dict[str, Any], summary: dict[str, An
         > stored.get("reduction.tolerance", 0),
         "reduction.certify": asked["reduction.certify"] < stored["reduction.certify"],
         "validation.samples": asked["validation.samples"] < stored["validation.samples"],
+        "validation.mesh_samples": asked.get("validation.mesh_samples", math.inf)
+        < summary.get("mesh_samples", 0),
         "validation.seed": validated and asked["validation.seed"] != stored["validation.seed"],
     }
     return [key for key, is_lesser in lesser.items() if is_lesser]

@@ -15,6 +15,7 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.files import atomic
+from wrom_hpc.meshfiles.geometry import Plane
 from wrom_hpc.runtime.collective import collectively, on_root
 
 # By cell: VTK's linear and quadratic types, and the vertices and edges in its order.
@@ -142,12 +143,16 @@ def piece_names(path: Path, ranks: int) -> list[str]:
     return [f"{path.stem}-{rank}.vtu" for rank in range(ranks)]
 
 
-def write_paraview(path: Path, drawing: Drawing, functions: Iterable[Any]) -> None:
+def write_paraview(
+    path: Path, drawing: Drawing, functions: Iterable[Any], plane: Plane | None = None
+) -> None:
     """Write functions under their names to `path`, a .pvtu file, and its pieces. Collective."""
     comm, (cells, width) = drawing.space.comm, drawing.cells.shape
     data = {function.name(): drawing.values(function) for function in functions}
     sections = {
-        "Points": {"points": _padded(drawing.points, 3)},
+        "Points": {
+            "points": plane.embedded(drawing.points) if plane else _padded(drawing.points, 3)
+        },
         "Cells": {
             "connectivity": drawing.cells.astype("<i8").ravel(),
             "offsets": width * np.arange(1, cells + 1, dtype="<i8"),

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import TooFewCells
-from wrom_hpc.meshes.domain import CELL_LABEL
-from wrom_hpc.meshes.plex import check_mesh_size, mark, mesh_of
+from wrom_hpc.meshes.plex import CELL_LABEL, check_mesh_size, mark, mesh_of
 from wrom_hpc.runtime.internals import plex_from_shares
 
 # The simplices of one square or cube, by corner (bit k: the far side along axis k), all with the

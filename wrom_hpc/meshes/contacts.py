@@ -4,6 +4,7 @@ Each outer facet sends out two probes, one just outside it and one inside its ce
 that holds the first touches the facet; one that holds the second overlaps its cell.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,11 @@ from wrom_hpc.runtime.collective import total
 _OUTSIDE, _INSIDE = 0.01, 0.9
 _NEAREST = 8
 _CHUNK = 20_000
+# Those of a quadrilateral and of a hexahedron, whose corners Firedrake numbers by bits.
+_SIMPLICES = {
+    dimension: [np.cumsum([0, *steps]) for steps in itertools.permutations([1, 2, 4][:dimension])]
+    for dimension in (2, 3)
+}
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,8 @@ def find_contacts(mesh: Any, exempt: np.ndarray) -> Contacts:
 
     origin, frame = _frame(comm, vertices, cells)
     points = (vertices - origin) @ frame
-    middles = points[ends].mean(axis=1)
+    # A hexahedron's face may be warped, so take a triangle of it that `_SIMPLICES` has too.
+    middles = points[ends[:, [0, 1, 3]] if ends.shape[1] == 4 else ends].mean(axis=1)
     inward = points[all_cells[owners]].mean(axis=1) - middles
     probes = [middles + _INSIDE * inward, (middles - _OUTSIDE * inward)[~exempt[ends].all(axis=1)]]
     boxes = comm.allgather((points.min(axis=0), points.max(axis=0)))
@@ -71,8 +78,8 @@ class _Search:
     """Which of this rank's cells hold some points."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        if cells.shape[1] > points.shape[1] + 1:  # quadrilaterals, in Firedrake's order
-            cells = np.concatenate([cells[:, [0, 1, 3]], cells[:, [0, 3, 2]]])
+        if cells.shape[1] > points.shape[1] + 1:
+            cells = cells[:, _SIMPLICES[points.shape[1]]].reshape(-1, points.shape[1] + 1)
         self._points, self._cells = points, cells
         corners = [points.take(column, axis=0) for column in cells.T]
         self._centres = sum(corners[1:], corners[0]) / len(corners)

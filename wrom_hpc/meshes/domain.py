@@ -1,23 +1,27 @@
 """A mesh with its groups of cells and of facets, found by tag or by name."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake
 import numpy as np
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.meshes.plex import CELL_LABEL, FACET_LABEL, mark_facets
+from wrom_hpc.meshfiles.cells import Legend
+from wrom_hpc.meshfiles.contents import FIRST_HIDDEN_TAG, UNTAGGED
+from wrom_hpc.meshfiles.geometry import Plane
 from wrom_hpc.reading.text import show, suggestion
 
-CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
-# The tag of what is in no group, as in Gmsh's files.
-UNTAGGED = 0
 WHOLE_BOUNDARY = "on_boundary"
 # This rule is exact for quadratic elements, and symmetric on every simplex. With an unsymmetric
 # one the results would depend on the partition, which orders each cell's corners.
 QUADRATURE_DEGREE = 5
 _LISTED = 30
+
+Item = TypeVar("Item")
 
 
 def known_tags(mesh: Any, label: str) -> list[int]:
@@ -48,6 +52,13 @@ class Boundary:
             forms.append(integrand("+") * firedrake.dS(tag, **options))
         return sum(forms[1:], forms[0])
 
+    def from_all_sides(self, integrand: Any) -> Any:
+        """As `integral`, but an inner facet counts once for each of its cells."""
+        whole = self.integral(integrand)
+        if self.inner:
+            whole += integrand("-") * firedrake.dS(self.tag, domain=self.mesh)
+        return whole
+
     def nodes(self, space: Any) -> np.ndarray:
         """The nodes of `space` on the group, those of the halo too. Collective."""
         return firedrake.DirichletBC(space, 0, self.tag).nodes
@@ -57,17 +68,58 @@ class Boundary:
 class Domain:
     """A mesh from the file `label`. Everything is collective.
 
-    `names` are those of its groups, by (dimension, tag); None if its format has none. `where`
-    starts an error message.
+    `placed` are the groups that are made by position, by (dimension, tag). `where` starts an
+    error message.
     """
 
     mesh: Any
     label: str
-    names: dict[tuple[int, int], str] | None
+    legend: Legend
+    placed: frozenset[tuple[int, int]] = frozenset()
 
     @property
     def dimension(self) -> int:
         return self.mesh.geometric_dimension
+
+    def own_axes(self, values: Sequence[Item], where: str, what: str) -> list[Item]:
+        """Those of the values that belong to the mesh's axes; a flat mesh also takes three."""
+        if len(values) == 3 and self.dimension == 2:
+            return [values[axis] for axis in (self.legend.plane or Plane()).axes]
+        if len(values) != self.dimension:
+            raise InputError(
+                f"{where}: {len(values)} {what}, but {self.label} is {self.dimension}-D"
+            )
+        return list(values)
+
+    def in_file(self, points: np.ndarray) -> np.ndarray:
+        """Points (n, dimension) in the file's coordinates."""
+        return points if self.legend.plane is None else self.legend.plane.embedded(points)
+
+    @cached_property
+    def cell_facets(self) -> np.ndarray:
+        """The plex's points for each cell's facets, in Firedrake's order; with the halo's cells."""
+        count = self.mesh.ufl_cell().num_facets
+        return self.mesh.cell_closure[:, -1 - count : -1]
+
+    def facets(self, tag: int | str) -> np.ndarray:
+        """The plex's points for the facets of a group, on this rank and its halo."""
+        if isinstance(tag, str):
+            points = self._stratum("exterior_facets", 1)
+        else:
+            points = self._stratum(FACET_LABEL, tag)
+        start, stop = self.mesh.topology_dm.getHeightStratum(1)
+        return points[(start <= points) & (points < stop)]
+
+    def _boundary(self, tag: int) -> Boundary | None:
+        outer = np.isin(self.facets(tag), self.facets(WHOLE_BOUNDARY))
+        counts = [self.mesh.comm.allreduce(int(each.sum())) for each in (outer, ~outer)]
+        return Boundary(self.mesh, tag, *map(bool, counts)) if any(counts) else None
+
+    def boundary_of(self, facets: np.ndarray) -> Boundary | None:
+        """A new group without a name, or None for no facets."""
+        tag = max([FIRST_HIDDEN_TAG, *self.facet_tags, *known_tags(self.mesh, FACET_LABEL)]) + 1
+        mark_facets(self.mesh, {tag: facets})
+        return self._boundary(tag)
 
     def _stratum(self, label: str, tag: int) -> np.ndarray:
         plex = self.mesh.topology_dm
@@ -93,7 +145,7 @@ class Domain:
         return regions
 
     @cached_property
-    def _facet_tags(self) -> list[int]:
+    def facet_tags(self) -> list[int]:
         return known_tags(self.mesh, FACET_LABEL)
 
     def region(self, key: str, where: str) -> int:
@@ -102,37 +154,32 @@ class Domain:
 
     def boundary(self, key: str, where: str) -> Boundary:
         """The facet group that `key` names."""
-        if key == WHOLE_BOUNDARY and not self._matches(key, self.dimension - 1):
+        if key == WHOLE_BOUNDARY and not self.matches(key, self.dimension - 1):
             return Boundary(self.mesh, WHOLE_BOUNDARY, outer=True, inner=False)
         tag = self._find(key, self.dimension - 1, where)
-        start, stop = self.mesh.topology_dm.getHeightStratum(1)
-        points = self._stratum(FACET_LABEL, tag)
-        outer = np.isin(
-            points[(start <= points) & (points < stop)], self._stratum("exterior_facets", 1)
-        )
-        counts = [self.mesh.comm.allreduce(int(each.sum())) for each in (outer, ~outer)]
-        if not any(counts):
+        if (boundary := self._boundary(tag)) is None:
             raise InputError(f"{where}: the group {show(key)} of {self.label} has no facets")
-        return Boundary(self.mesh, tag, *map(bool, counts))
+        return boundary
 
     def describe(self, tag: int, dimension: int | None = None) -> str:
         """A group, of cells by default, for a message."""
-        name = (self.names or {}).get((dimension or self.dimension, tag))
-        if name is not None:
-            return f"{show(name)} ({tag})"
-        return f"{tag} (those in no group)" if tag == UNTAGGED else str(tag)
+        return self.legend.describe(dimension or self.dimension, tag)
 
     def _known(self, dimension: int) -> list[int]:
-        return list(self.regions) if dimension == self.dimension else self._facet_tags
+        return list(self.regions) if dimension == self.dimension else self.facet_tags
 
-    def _matches(self, key: str, dimension: int) -> list[int]:
-        names, tags = self.names or {}, self._known(dimension)
+    def matches(self, key: str, dimension: int) -> list[int]:
+        names, tags = self.legend.names or {}, self._known(dimension)
         return [tag for tag in tags if key in (str(tag), names.get((dimension, tag)))]
 
     def _find(self, key: str, dimension: int, where: str) -> int:
-        matches = self._matches(key, dimension)
+        matches = self.matches(key, dimension)
+        if dimension in self.legend.undecided and matches == [UNTAGGED]:
+            matches = []
         if len(matches) == 1:
             return matches[0]
+        if not matches and (reason := self.legend.undecided.get(dimension)):
+            raise InputError(f"{where}: no group {show(key)} is known in {self.label}: {reason}")
         cells = dimension == self.dimension
         kind, other = ("cell", "boundary") if cells else ("boundary", "cell")
         known = [self.describe(tag, dimension) for tag in matches or self._known(dimension)]
@@ -145,15 +192,17 @@ class Domain:
             )
         if not cells:
             known.append(f"{show(WHOLE_BOUNDARY)} (all of it)")
-        names = [name for (own, _), name in (self.names or {}).items() if own == dimension]
-        if self._matches(key, 2 * self.dimension - 1 - dimension):
+        names = [name for (own, _), name in (self.legend.names or {}).items() if own == dimension]
+        if self.matches(key, 2 * self.dimension - 1 - dimension):
             hint = f"; {show(key)} is a {other} group"
         elif key in names:
             hint = f"; the file names {show(key)}, but has no element in it"
-        elif self.names is None and not key.isdigit():
+        elif self.legend.names is None and not key.isdigit():
             hint = "; a checkpoint holds tags, but no names"
         else:
             hint = suggestion(key, names)
+        if not hint and set(self._known(dimension)) <= {UNTAGGED}:
+            hint = f"; [problem.{'regions' if cells else 'boundaries'}] makes groups by position"
         raise InputError(
             f"{where}: no {kind} group {show(key)} in {self.label}; it has {_series(known)}{hint}"
         )

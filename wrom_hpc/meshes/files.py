@@ -1,68 +1,100 @@
-"""A distributed Firedrake mesh from a Gmsh file or a Firedrake checkpoint."""
+"""A distributed Firedrake mesh from a mesh file or a Firedrake checkpoint."""
 
+import math
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import firedrake
-import h5py
 import numpy as np
+from mpi4py import MPI
 from mpi4py.util import pkl5
 from petsc4py import PETSc
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.findings import doubt
 from wrom_hpc.meshes.domain import Domain
-from wrom_hpc.meshes.gmsh_cells import read_cells
 from wrom_hpc.meshes.partition import bisect_cells
 from wrom_hpc.meshes.plex import check_mesh_size, integers, mesh_from_share
+from wrom_hpc.meshes.refinement import finer_share, refined
 from wrom_hpc.meshes.shares import shares_of
+from wrom_hpc.meshfiles.cells import Cells, Legend, read_cells
+from wrom_hpc.meshfiles.checkpoint import outline_of, stored_mesh
+from wrom_hpc.meshfiles.contents import UNTAGGED, MeshSource
+from wrom_hpc.meshfiles.formats import CHECKPOINT, checked_format
 from wrom_hpc.runtime.collective import collectively, on_root, total
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 # A text file of triangles has half of this, and one of tetrahedra more.
 _BYTES_PER_VERTEX = 200
+# A mesh that is to be refined is first given this many cells a rank, so that the parts are even.
+_CELLS_PER_RANK = 32
 
 
-def load_domain(path: Path, comm: Any, where: str) -> Domain:
-    """The mesh in `path`, known by its content, with its groups. Collective.
+def load_domain(source: MeshSource, comm: Any, where: str, refine: int = 0) -> Domain:
+    """A file's mesh with its groups, refined so many times. Collective.
 
     For one file and one number of ranks the partition is always the same. `where` starts the
     error messages.
     """
+    label = source.path.name
     try:
-        if on_root(comm, partial(_is_hdf5, path)):
-            return Domain(_from_checkpoint(path, comm), path.name, None)
-        mesh, names = _from_gmsh(path, comm)
-        return Domain(mesh, path.name, names)
+        if on_root(comm, lambda: checked_format(source) is CHECKPOINT):
+            domain = Domain(_from_checkpoint(source.path, comm), label, Legend())
+        else:
+            domain, refine = _from_file(source, comm, refine)
     except InputError as error:
-        raise type(error)(f"{where}: {path.name}: {error}") from None
+        raise type(error)(f"{where}: {label}: {error}") from None
+    for sentence in domain.legend.doubts:
+        doubt(f"{label}: {sentence}")
+    for _ in range(refine):
+        domain = refined(domain)
+    return domain
 
 
-def _is_hdf5(path: Path) -> bool:
-    try:
-        with path.open("rb") as stream:
-            return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}") from None
-
-
-def _from_gmsh(path: Path, comm: Any) -> tuple[Any, dict[tuple[int, int], str]]:
-    """Rank 0 reads the file. PETSc's own reader would keep only one group of each element."""
-    shares = names = None
+def _from_file(source: MeshSource, comm: Any, refine: int) -> tuple[Domain, int]:
+    """Rank 0 reads the file. Returns its mesh, and how often that is still to be refined."""
+    shares = legend = None
     with collectively(comm):
         if comm.rank == 0:
-            cells = read_cells(path)
-            check_mesh_size(len(cells.corners), cells.points.shape[1], "it is too large")
-            shares, names = list(shares_of(cells, comm.size)), cells.names
+            cells = read_cells(source)
+            check_mesh_size(len(cells.corners), cells.shape.dimension, "it is too large")
+            while refine and comm.size > 1 and len(cells.corners) < _CELLS_PER_RANK * comm.size:
+                cells, refine = _refined_alone(cells), refine - 1
+            shares, legend = list(shares_of(cells, comm.size)), cells.legend
             del cells
     share = pkl5.Intracomm(comm).scatter(shares)  # unlike `comm`, this sends over 2 GB
     del shares
-    return mesh_from_share(share, comm), comm.bcast(names)
+    legend, refine = comm.bcast((legend, refine))
+    return Domain(mesh_from_share(share, comm), source.path.name, legend), refine
 
 
-def rough_size(path: Path) -> float:
-    """About how many vertices a mesh file has, from its length and without reading it."""
-    return path.stat().st_size / _BYTES_PER_VERTEX
+def _refined_alone(cells: Cells) -> Cells:
+    mesh = mesh_from_share(next(shares_of(cells, 1)), MPI.COMM_SELF)
+    share = finer_share(Domain(mesh, "", cells.legend))
+    facets = {tag: each for tag, each in share.facet_groups.items() if tag != UNTAGGED}
+    return Cells(share.coordinates, share.corners, share.cell_groups, facets, cells.legend)
+
+
+def rough_size(source: MeshSource, refine: int) -> tuple[float, int]:
+    """About how many vertices the mesh will have, and its dimension. Not collective.
+
+    Unless it is to be refined, the file is not read, and its length gives a guess.
+    """
+    outline = None
+    with suppress(InputError):  # loading it will say why
+        if refine and checked_format(source) is CHECKPOINT:
+            stored = outline_of(source.path)
+            outline = stored.shape, stored.cells
+        elif refine:
+            cells = read_cells(source)
+            outline = cells.shape, len(cells.corners)
+    if outline is None:
+        return source.path.stat().st_size / _BYTES_PER_VERTEX, 3
+    shape, count = outline[0], outline[1] * 2.0 ** (outline[0].dimension * refine)
+    check_mesh_size(count, shape.dimension, f"problem.refine: {refine}")
+    return count / (math.factorial(shape.dimension) if shape.is_simplex else 1), shape.dimension
 
 
 def _distribution(centres: np.ndarray, comm: Any) -> dict[str, Any]:
@@ -72,32 +104,8 @@ def _distribution(centres: np.ndarray, comm: Any) -> dict[str, Any]:
     return {"partition": (integers(sizes), integers(np.argsort(ranks, kind="stable")))}
 
 
-def _stored_mesh(path: Path) -> tuple[str, list[int]]:
-    """The name of the file's mesh, and the numbers of ranks that it has a partition for."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            topologies = list(file.get("topologies", {}).values())
-            names = [name for each in topologies for name in each.get("firedrake_meshes", {})]
-            ranks = [
-                int(np.ravel(distribution.attrs["comm_size"])[0])
-                for each in topologies
-                for distribution in each.get("distributions", {}).values()
-            ]
-    except (OSError, KeyError, AttributeError) as error:
-        raise InputError(
-            f"this HDF5 file is truncated or damaged ({error}); copy or write it again"
-        ) from None
-    if len(names) != 1:
-        found = f"{len(names)} Firedrake meshes" if names else "no Firedrake mesh"
-        raise InputError(
-            f"this HDF5 file holds {found}; write one mesh, not extruded, to a new file with "
-            "CheckpointFile.save_mesh"
-        )
-    return names[0], ranks
-
-
 def _from_checkpoint(path: Path, comm: Any) -> Any:
-    name, ranks = on_root(comm, partial(_stored_mesh, path))
+    name, ranks = on_root(comm, partial(stored_mesh, path))
     if comm.size == 1 or comm.size in ranks:
         return _load(path, name, comm)
     # A first load leaves the cells where they are read, and tells where they lie.
@@ -119,8 +127,8 @@ def _load(path: Path, name: str, comm: Any, **options: Any) -> Any:
             f"Firedrake cannot load this checkpoint ({cause}); write it again"
         ) from None
     element = mesh.coordinates.ufl_element()
-    if mesh.ufl_cell().cellname not in ("triangle", "quadrilateral", "tetrahedron"):
-        raise InputError("its cells must be triangles, quadrilaterals or tetrahedra")
+    if mesh.ufl_cell().cellname not in _CELL_NAMES:
+        raise InputError("its cells must be triangles, quadrilaterals, tetrahedra or hexahedra")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise InputError(
             'it is a surface in 3-D; that needs forms of your own, with kind = "python"'

@@ -8,12 +8,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from wrom_hpc.algebra.vectors import check_indices
-from wrom_hpc.meshes.domain import CELL_LABEL, FACET_LABEL
 from wrom_hpc.meshes.shares import Share
-from wrom_hpc.runtime.internals import plex_from_shares, quick_mesh_setup
+from wrom_hpc.runtime.internals import announce_facet_tags, plex_from_shares, quick_mesh_setup
+
+CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
+# Our corners in the order of PETSc's DMPlex, by (dimension, corners).
+_PLEX_ORDER = {(3, 4): [1, 0, 2, 3], (3, 8): [0, 3, 2, 1, 4, 5, 6, 7]}
 
 
-def check_mesh_size(cells: int, dimension: int, where: str) -> None:
+def check_mesh_size(cells: float, dimension: int, where: str) -> None:
     """Refuse a mesh that could be solved on but not saved.
 
     Saving numbers the sides of all cells in one list, and in 3-D the edges of all faces too.
@@ -26,12 +29,20 @@ def integers(values: Any) -> np.ndarray:
 
 
 def mark(plex: Any, name: str, groups: Mapping[int, np.ndarray]) -> None:
-    """Make a label from this rank's points of each group, each in rising order."""
+    """Set a label to this rank's points of some groups, each in rising order."""
     plex.createLabel(name)
     for tag, points in groups.items():
-        if len(points):
+        if len(points) or plex.getStratumSize(name, tag):
             members = PETSc.IS().createGeneral(integers(points), comm=PETSc.COMM_SELF)
             plex.getLabel(name).setStratumIS(tag, members)
+
+
+def mark_facets(mesh: Any, groups: Mapping[int, np.ndarray]) -> None:
+    """Set facet groups on a finished mesh. Collective."""
+    plex = mesh.topology_dm
+    mark(plex, FACET_LABEL, {tag: np.unique(points) for tag, points in groups.items()})
+    plex.labelComplete(plex.getLabel(FACET_LABEL))  # with their edges and vertices, on all ranks
+    announce_facet_tags(mesh, list(groups))
 
 
 def mesh_of(plex: Any, comm: Any, overlap: bool = False) -> Any:
@@ -49,14 +60,16 @@ def mesh_of(plex: Any, comm: Any, overlap: bool = False) -> Any:
 
 def mesh_from_share(share: Share, comm: Any) -> Any:
     """The mesh of which every rank has a share. Collective."""
-    plex = plex_from_shares(share.corners, share.coordinates, comm)
+    order = _PLEX_ORDER.get((share.coordinates.shape[1], share.corners.shape[1]), slice(None))
+    plex = plex_from_shares(share.corners[:, order], share.coordinates, comm)
     mark(plex, CELL_LABEL, share.cell_groups)
-    present = np.zeros(share.corners.max() - (least := share.corners.min()) + 1, dtype=bool)
-    present[share.corners - least] = True
-    vertices = np.cumsum(present) - 1 + plex.getDepthStratum(0)[0]
+    numbers = np.sort(share.corners, axis=None)
+    numbers, first = numbers[np.r_[True, numbers[1:] != numbers[:-1]]], plex.getDepthStratum(0)[0]
     facets = {
-        tag: np.unique([plex.getFullJoin(each)[0] for each in integers(vertices[corners - least])])
-        for tag, corners in share.facet_groups.items()
+        tag: np.unique(
+            [plex.getFullJoin(v)[0] for v in integers(first + numbers.searchsorted(own))]
+        )
+        for tag, own in share.facet_groups.items()
     }
     mark(plex, FACET_LABEL, facets)
     return mesh_of(plex, comm, share.has_inner_facets)

@@ -5,18 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wrom_hpc.algebra.dof_keys import mix
 from wrom_hpc.errors import InputError, TooFewCells
-from wrom_hpc.meshes.domain import UNTAGGED
-from wrom_hpc.meshes.gmsh_cells import Cells, stray_facets
 from wrom_hpc.meshes.partition import in_space_order
-
-# The corners of each side of a cell, by (dimension, corners).
-_SIDES = {
-    (2, 3): [(0, 1), (1, 2), (2, 0)],
-    (2, 4): [(0, 1), (1, 2), (2, 3), (3, 0)],
-    (3, 4): [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)],
-}
+from wrom_hpc.meshfiles.cells import Cells, stray_facets
+from wrom_hpc.meshfiles.contents import UNTAGGED
+from wrom_hpc.scrambling import mix
 
 
 @dataclass(frozen=True)
@@ -66,7 +59,8 @@ def _grouped_sides(cells: Cells, sides: np.ndarray) -> tuple[dict[int, np.ndarra
     places = {tag: candidates[np.isin(keys[candidates], own)] for tag, own in groups.items()}
     for tag, own in groups.items():
         if len(np.unique(keys[places[tag]])) < len(own):
-            raise InputError(stray_facets(tag, cells.points.shape[1]))
+            dimension = cells.shape.dimension
+            raise InputError(stray_facets(cells.legend.describe(dimension - 1, tag), dimension))
     return places, not np.isin(tagged, outer).all()
 
 
@@ -78,7 +72,7 @@ def shares_of(cells: Cells, ranks: int) -> Iterator[Share]:
             f"its {count} cells are too few for {ranks} ranks; use fewer ranks, more groups, "
             "or a finer mesh"
         )
-    sides = np.array(_SIDES[cells.points.shape[1], width])
+    sides = np.array(cells.shape.sides)
     places, has_inner_facets = _grouped_sides(cells, sides)
     centres = sum(cells.points[column] for column in cells.corners.T) / width
     order = in_space_order(centres, ranks)

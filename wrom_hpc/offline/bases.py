@@ -12,6 +12,7 @@ from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.reduction.gram import Gram
 from wrom_hpc.reduction.greedy import Greedy
+from wrom_hpc.reduction.outputs import flux_norms
 from wrom_hpc.reduction.pod import weighted_pod
 from wrom_hpc.reduction.residual import ACCURACY, Certification, ResidualTable
 from wrom_hpc.reduction.rounding import rounding_allowances
@@ -95,4 +96,5 @@ def certify(
         table.update(basis)
         table.close()
         certificate = table.certificate(len(basis))
-    return replace(certificate, rounding=rounding_allowances(truth, basis, dual))
+    rounding = rounding_allowances(truth, basis, dual)
+    return replace(certificate, rounding=rounding, flux_norms=flux_norms(truth, dual))

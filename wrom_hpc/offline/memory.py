@@ -13,7 +13,7 @@ from typing import Any
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.meshes.files import rough_size
 from wrom_hpc.meshes.plex import check_mesh_size
-from wrom_hpc.runtime.collective import node_of
+from wrom_hpc.runtime.collective import node_of, on_root
 from wrom_hpc.study import Study, ThermalBlock
 from wrom_hpc.study.diffusion import Diffusion
 
@@ -51,7 +51,8 @@ def group_bytes(study: Study) -> tuple[float, float]:
         check_mesh_size(cells, dimension, f"problem.cells: {problem.cells}")
         vertices = float(problem.cells + 1) ** dimension
     elif isinstance(problem, Diffusion):
-        vertices, dimension, terms = rough_size(problem.mesh), 3, len(problem.used_parameters())
+        vertices, dimension = rough_size(problem.mesh_source, problem.refine)
+        terms = len(problem.used_parameters())
     else:
         return 0.0, 0.0
     size, is_pod = study.reduction.size or 20, study.reduction.method == "pod"
@@ -59,12 +60,16 @@ def group_bytes(study: Study) -> tuple[float, float]:
     vectors += size * (3 + terms * study.reduction.certify)
     mesh = _VERTEX_BYTES[dimension] * vertices
     dofs = vertices * problem.degree**dimension
-    return mesh, mesh + dofs * (_DOF_BYTES[dimension] * problem.degree + 8 * vectors)
+    assembled = mesh + dofs * _DOF_BYTES[dimension] * problem.degree
+    finer = assembled * 2**dimension * bool(study.validation.mesh_samples)
+    return mesh, assembled + finer + 8 * vectors * dofs
 
 
 def check_memory(study: Study, world: Any, groups: int) -> None:
     """Warn of a run that may not fit, and refuse one whose mesh alone cannot. Collective."""
-    mesh, whole = (groups * each / world.size for each in group_bytes(study))
+    mesh, whole = (
+        groups * each / world.size for each in on_root(world, lambda: group_bytes(study))
+    )
     with node_of(world) as node:
         available, ranks = min(world.allgather((node_bytes(node.size) / node.size, node.size)))
     if _RANK_BYTES + whole <= available:
@@ -76,6 +81,8 @@ def check_memory(study: Study, world: Any, groups: int) -> None:
         f"{math.ceil(whole * world.size / room / ranks)} nodes like this one would do, "
         f"with {ranks} rank(s) each{', or fewer groups' * (groups > 1)}"
     )
-    if mesh > available and isinstance(study.problem, ThermalBlock):  # a file's size is a guess
+    if mesh > available and isinstance(study.problem, ThermalBlock):
         raise InputError(f"{study.label}: problem.cells: {message}")
+    if mesh > available and getattr(study.problem, "refine", 0):  # else the size is a guess
+        raise InputError(f"{study.label}: problem.refine: {message}")
     warnings.warn(message, WromWarning, stacklevel=2)

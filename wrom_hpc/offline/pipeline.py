@@ -18,6 +18,7 @@ from wrom_hpc.folder.fingerprint import check_layouts, fingerprint
 from wrom_hpc.folder.paraview import can_draw
 from wrom_hpc.folder.results import publish, staging, write_json
 from wrom_hpc.folder.solution_moments import write_moments
+from wrom_hpc.offline import mesh_check
 from wrom_hpc.offline.bases import by_greedy, by_pod, certify, complete_solves
 from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
@@ -62,6 +63,7 @@ def reduce_study(session: Session) -> None:
             session = replace(session, team=(team := Team(world, world.size)))
             problem, parameters = _problem(session)
     check_thresholds(study.statistics.thresholds, tuple(problem.outputs))
+    mesh_samples, unmeasured = mesh_check.plan(study, problem)
     training_set = session.training_set or study.training_set(parameters)
     with progress.phase("assembly"):
         discretisation = assemble(problem, parameters.names)
@@ -86,9 +88,10 @@ def reduce_study(session: Session) -> None:
     with progress.phase("projection"):
         model = project(truth, basis)
         noise = numerical_noise(truth, basis, model, study.solver.tolerance)
-    model = replace(model, metadata=metadata_of(study, problem, facts), resolution=noise.resolution)
+    metadata = metadata_of(study, problem, facts) | {"no_mesh_error": unmeasured or None}
+    model = replace(model, metadata=metadata, resolution=noise.resolution)
     evidence = Evidence(study, world.bcast(session.doubts), noise.share)
-    steps = Steps(session, supervisor)
+    steps = Steps(session, supervisor, mesh_samples)
     steps.save(judged(model, evidence))
 
     # How good it is.
@@ -109,6 +112,12 @@ def reduce_study(session: Session) -> None:
     if words := tolerance_in_words(model, study):
         progress.say(words)
     del reduced
+    if mesh_samples:
+        with steps.attempt("refinement"):
+            model = mesh_check.with_mesh_error(truth, model, study, mesh_samples, supervisor)
+        evidence = replace(evidence, doubts=world.bcast(session.doubts))
+        steps.save(judged(model, evidence))
+    facts["mesh_samples"] = 0 if model.mesh_outputs is None else mesh_samples
 
     # What it says, and the files.
     numbers = moments = picture = None
@@ -187,8 +196,8 @@ def _draw(folder: Path, truth: Truth, basis: np.ndarray, moments: Moments) -> Fi
     space = truth.discretisation.problem.space
     if truth.team.group or not can_draw(space):
         return None
-    staged = partial_path(folder)
+    staged, plane = partial_path(folder), background_of(truth.discretisation.problem).plane
     on_root(truth.comm, lambda: writable_folder(staged))
-    picture = write_moments(staged / "fields.pvtu", space, truth.lifting, basis, moments)
+    picture = write_moments(staged / "fields.pvtu", space, truth.lifting, basis, moments, plane)
     on_root(truth.comm, lambda: staged.rename(folder))
     return picture

@@ -5,6 +5,7 @@ from __future__ import annotations
 import platform
 import time
 from collections import Counter
+from dataclasses import asdict
 from typing import Any
 
 from petsc4py import PETSc
@@ -37,7 +38,9 @@ def _norm_in_words(study: Study, problem: AffineProblem) -> str:
 
 def metadata_of(study: Study, problem: AffineProblem, facts: dict[str, Any]) -> dict[str, Any]:
     """How the model was built. `facts` are those of its basis."""
+    plane = background_of(problem).plane
     return {
+        **({"plane": asdict(plane)} if plane else {}),
         "method": study.reduction.method,
         "dofs": problem.space.dim(),
         "norm": _norm_in_words(study, problem),

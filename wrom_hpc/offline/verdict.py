@@ -11,12 +11,15 @@ import numpy as np
 from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.mesh_error import is_noise, mesh_error
 from wrom_hpc.online.statistics import is_constant, validation_differences
-from wrom_hpc.reading.text import show
+from wrom_hpc.reading.text import listing, show
 from wrom_hpc.report.convergence import relative_error
+from wrom_hpc.report.words import finer_mesh_in_words
 from wrom_hpc.study import Study
 
 _MOST_MODEL_ERROR = 0.05  # of an output's deviation
+_MOST_MESH_ERROR = 0.1  # likewise
 _MOST_MISS = 10.0  # times reduction.tolerance
 _MOST_ROUNDING = 0.05  # of the solution, at worst
 _DRAWS = 255
@@ -62,6 +65,7 @@ def tolerance_in_words(model: ModelData, study: Study) -> str:
 def judged(model: ModelData, evidence: Evidence) -> ModelData:
     """The model with its warnings."""
     found = [*evidence.doubts, *_solution_doubts(model, evidence), *_output_doubts(model, evidence)]
+    found += _mesh_doubts(model, evidence)
     return replace(model, warnings=(*found, *(evidence.statistics or {}).get("warnings", ())))
 
 
@@ -112,12 +116,12 @@ def _moments(model: ModelData, evidence: Evidence) -> np.ndarray:
     if evidence.statistics is not None and evidence.statistics["samples"] >= _DRAWS:
         outputs = evidence.statistics["outputs"].values()
         return np.array([[each["mean"], each["std"]] for each in outputs], dtype=float)
-    assert model.validation is not None
     try:
         points = model.parameters.sample(_DRAWS, seed=0, stream=2)
         values = galerkin.outputs(model, points, model.operator.shape[1])
     except InputError:  # an interpolant that fails in the tails
-        values = model.validation.outputs
+        assert model.validation is not None or model.mesh_outputs is not None
+        values = model.validation.outputs if model.validation else model.mesh_outputs[0]  # type: ignore[index]
     return np.column_stack([values.mean(axis=0), values.std(axis=0)])
 
 
@@ -138,4 +142,26 @@ def _output_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
         yield (
             f"the output {show(model.output_names[index])} has a measured model error of "
             f"{errors[index]:.2g}, {size} its deviation{others}; {_mend(model, evidence.study)}"
+        )
+
+
+def _mesh_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
+    """One sentence, for the output that the mesh changes most."""
+    if model.mesh_outputs is None:
+        return
+    poor = []
+    for index, (mean, deviation) in enumerate(_moments(model, evidence)):
+        error = mesh_error(model, index, mean)
+        assert error is not None
+        size = max(abs(error["mean"]), error["rms"])
+        if size > _MOST_MESH_ERROR * deviation and not is_noise(model, index, mean, size):
+            poor.append((size / deviation if deviation else np.inf, size, index))
+    if poor:
+        share, size, index = max(poor)
+        names = [model.output_names[each[2]] for each in sorted(poor, reverse=True)[1:]]
+        others = f", and over a tenth of that for {listing(names, _MOST_NAMED)}" * bool(names)
+        yield (
+            f"the output {show(model.output_names[index])} has a mesh error of about {size:.2g}, "
+            f"{f'{share:.0%} of' if share < 100 else 'far above'} its deviation{others}; "
+            f"{finer_mesh_in_words(model.metadata)}"
         )

@@ -105,6 +105,7 @@ class Certificate:
     compliance: (S, P). Where row s is finite, load term p is compliance[s, p] times output s.
     rounding: (P + N Q,), how far round-off in the assembled terms may move each column. It grows
         with the condition number. None in models that do not store it.
+    flux_norms: (R, Q + 1), the dual norms of each flux's terms, and of their sum at the mean.
     """
 
     table: np.ndarray
@@ -113,6 +114,7 @@ class Certificate:
     output_norms: np.ndarray
     compliance: np.ndarray
     rounding: np.ndarray | None = None
+    flux_norms: np.ndarray | None = None
 
     @cached_property
     def _bands(self) -> list[tuple[int, np.ndarray]]:

@@ -31,6 +31,18 @@ class Validation:
 
 
 @dataclass(frozen=True, eq=False)
+class Fluxes:
+    """The R outputs, at `indices` among all, that also depend on the parameters directly.
+
+    Each is theta . `operator` c + (the load's coefficients) . `load`, with (R, Q, N) and (R, P).
+    """
+
+    indices: np.ndarray
+    operator: np.ndarray
+    load: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class ModelData:
     """The Galerkin projection of an affine problem.
 
@@ -41,6 +53,7 @@ class ModelData:
     metadata: JSON data on how the model was built; no solve depends on it.
     resolution: (S,), the least deviation of each output that is more than numerical noise.
     warnings: the run's reasons not to trust the model.
+    mesh_outputs: (meshes, draws, S), of full solves on the model's mesh and its refinements.
     """
 
     parameters: ParameterSpace
@@ -56,6 +69,8 @@ class ModelData:
     metadata: dict[str, Any] = field(default_factory=dict)
     resolution: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    fluxes: Fluxes | None = None
+    mesh_outputs: np.ndarray | None = None
 
     @property
     def bound_kind(self) -> str | None:

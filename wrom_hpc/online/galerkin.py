@@ -37,10 +37,22 @@ def solutions(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
 
 def outputs(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """The outputs, the lifting's part included: (M, S)."""
-    values = solutions(data, points, size) @ data.outputs[:, :size].T
+    return solutions_and_outputs(data, points, size)[1]
+
+
+def solutions_and_outputs(
+    data: ModelData, points: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    theta, load, reduced = _solve(data, points, size)
+    values = reduced @ data.outputs[:, :size].T
     if data.coefficients.lifting.count:
         values += data.coefficients.lifting(points) @ data.lifting_outputs.T
-    return values
+    if fluxes := data.fluxes:
+        for index, terms, given in zip(fluxes.indices, fluxes.operator, fluxes.load, strict=True):
+            values[:, index] = (
+                np.einsum("mn,mn->m", theta @ terms[:, :size], reduced) + load @ given
+            )
+    return reduced, values
 
 
 def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
@@ -61,7 +73,15 @@ def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """Bounds of the outputs' errors: (M, S)."""
     certificate = certificate_of(data)
     theta, load, reduced = _solve(data, points, size)
-    return certificate.output_bounds(theta, load, *certificate.measure(theta, load, reduced))
+    residuals, roundings = certificate.measure(theta, load, reduced)
+    bounds = certificate.output_bounds(theta, load, residuals, roundings)
+    if data.fluxes and certificate.flux_norms is not None and data.resolution is not None:
+        steps = np.abs(theta - data.coefficients.operator(data.parameters.mean[None]))
+        norms = steps @ certificate.flux_norms[:, :-1].T + certificate.flux_norms[:, -1]
+        errors = certificate.error_bounds(theta, residuals + roundings)[:, None]
+        errors = np.multiply(errors, norms, out=np.zeros(norms.shape), where=norms > 0)
+        bounds[:, data.fluxes.indices] = errors + data.resolution[data.fluxes.indices]
+    return bounds
 
 
 def _solve(

@@ -115,18 +115,17 @@ def sobol_sizes(samples: int, dimension: int) -> list[int]:
     return replicate_sizes(min(samples, share))
 
 
-def _states(data: ModelData, points: np.ndarray) -> np.ndarray:
-    """[lifting coefficients | mode coefficients], (M, L + N)."""
-    modes = galerkin.solutions(data, points, data.operator.shape[1])
-    return np.hstack([data.coefficients.lifting(points), modes])
+def _states(data: ModelData, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[lifting coefficients | mode coefficients], (M, L + N), and the outputs, (M, S)."""
+    modes, outputs = galerkin.solutions_and_outputs(data, points, data.operator.shape[1])
+    return np.hstack([data.coefficients.lifting(points), modes]), outputs
 
 
 def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> list[Replicate]:
     """The replicates with these indices, which count to `len(replicate_sizes(samples))`."""
     size, dimension = data.operator.shape[1], data.parameters.dimension
-    functionals = np.hstack([data.lifting_outputs, data.outputs])
-    shift = _states(data, data.parameters.mean[None])
-    typical, quantile = shift @ functionals.T, quantile_function(data.parameters, settings.samples)
+    shift, typical = _states(data, data.parameters.mean[None])
+    quantile = quantile_function(data.parameters, settings.samples)
     counts, sobol_counts = (
         replicate_sizes(settings.samples),
         sobol_sizes(settings.samples, dimension),
@@ -140,8 +139,8 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> list[
         moments = np.zeros((shift.size + 1,) * 2)
         for unit in unit_draws(2 * dimension, counts[index], settings.seed, settings.method, index):
             first = quantile(unit[:, :dimension])
-            states = _states(data, first)
-            values.append(states @ functionals.T)
+            states, outputs = _states(data, first)
+            values.append(outputs)
             shifted = np.hstack([np.ones((len(first), 1)), states - shift])
             moments += shifted.T @ shifted
             if used := min(left, len(unit)):
@@ -162,4 +161,4 @@ def reduced_moments(
     """Mean (L + N,) and covariance (L + N, L + N) of [lifting coefficients | mode coefficients]."""
     sums = np.sum([each.moments for each in replicates], axis=0)
     mean, second = sums[0, 1:] / sums[0, 0], sums[1:, 1:] / sums[0, 0]
-    return _states(data, data.parameters.mean[None])[0] + mean, second - np.outer(mean, mean)
+    return _states(data, data.parameters.mean[None])[0][0] + mean, second - np.outer(mean, mean)

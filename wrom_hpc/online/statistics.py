@@ -8,6 +8,7 @@ import numpy as np
 from wrom_hpc.online import estimators, galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.draws import draws, replicate_sizes
+from wrom_hpc.online.mesh_error import mesh_error
 from wrom_hpc.online.replicates import Replicate, Settings, sample, sobol_sizes
 from wrom_hpc.reading.text import show
 
@@ -64,6 +65,7 @@ def statistics(
             **value,
             "sampling_error": {"mean": mean[1], "std": std[1], **error},
             "model_error": _model_error(data, bounds[:, s], differences[:, s], varies * std[0]),
+            "mesh_error": mesh_error(data, s, float(mean[0])),
             "multi_fidelity": _multi_fidelity(mean, len(replicates) - 1, differences[:, s]),
         }
     return _strict(

@@ -13,21 +13,23 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.files import atomic
 from wrom_hpc.online.certificate import Certificate, Coercivity
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
-from wrom_hpc.online.data import ModelData, Validation
+from wrom_hpc.online.data import Fluxes, ModelData, Validation
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.version import __version__
 
 FORMAT = "wrom-hpc reduced model"
-FORMAT_VERSION = 1
+# Version 2 adds fluxes. A model without any is written as version 1, which older releases read.
+FORMAT_VERSION = 2
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROLES = ("operator", "source", "lifting")
-_MODEL = ("operator", "load", "outputs", "lifting_outputs", "resolution")
-_CERTIFICATE = ("table", "slack", "output_norms", "compliance", "rounding")
+_MODEL = ("operator", "load", "outputs", "lifting_outputs", "resolution", "mesh_outputs")
+_CERTIFICATE = ("table", "slack", "output_norms", "compliance", "rounding", "flux_norms")
 _COERCIVITY = ("reference", "lower", "upper", "regions")
 _VALIDATION = ("points", "outputs", "errors", "energy_errors", "floors")
-_OPTIONAL = ("resolution", "rounding", "regions")
+_FLUXES = ("indices", "operator", "load")
+_OPTIONAL = ("resolution", "rounding", "regions", "mesh_outputs", "flux_norms")
 
 Arrays = dict[str, np.ndarray]
 
@@ -40,7 +42,7 @@ def write_model(path: Path, data: ModelData) -> None:
     # length. With fixed strings, and our checksum of the contents, no byte in use is unguarded.
     with h5py.File(image, "w", libver=("v108", "v108")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = 2 if data.fluxes else 1
         file.attrs["sha256"] = np.bytes_(_checksum(arrays))
         for name, array in arrays.items():
             file.create_dataset(name, data=array)
@@ -159,6 +161,9 @@ def _to_arrays(data: ModelData) -> Arrays:
             "constant": float(coercivity.constant),
             "rigorous": bool(coercivity.rigorous),
         }
+    if data.fluxes:
+        add("fluxes/", data.fluxes, _FLUXES)
+        arrays["fluxes/indices"] = np.asarray(data.fluxes.indices, "<i8")
     if data.validation:
         add("validation/", data.validation, _VALIDATION)
     arrays["description"] = np.array(json.dumps(description).encode("ascii"))
@@ -205,6 +210,7 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         output_names=tuple(description["output_names"]),
         certificate=certificate,
         validation=validation,
+        fluxes=Fluxes(**take("fluxes/", _FLUXES)) if "fluxes/indices" in arrays else None,
         approximate=description["approximate"],
         metadata=description["metadata"],
         warnings=tuple(map(str, description.get("warnings", ()))),

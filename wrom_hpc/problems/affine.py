@@ -4,7 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wrom_hpc.meshfiles.geometry import Plane
+
+
+@dataclass(frozen=True)
+class Flux:
+    """An output that depends on the parameters:  sum_q theta_q l_q(u) - sum_p phi_p c_p.
+
+    `operator` and `load` are pairs like the problem's own, with linear forms l_q and forms c_p
+    without arguments. `exact` gives the two sums at parameter values, without interpolation.
+    """
+
+    operator: Sequence[tuple[Any, Any]]
+    load: Sequence[tuple[Any, Any]]
+    exact: Callable[[Mapping[str, float]], tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -14,10 +30,14 @@ class Background:
     Attributes:
         level: the surroundings' value of a scalar solution; None if that has to be found.
         random_fields: by name, their `terms` and the `variance_share` that those hold.
+        fluxes: by name, outputs for which the problem's `outputs` hold only zeros.
+        plane: that of a flat mesh, unless it is z = 0.
     """
 
     level: float | None = None
     random_fields: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    fluxes: Mapping[str, Flux] = field(default_factory=dict)
+    plane: Plane | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +61,8 @@ class AffineProblem:
         near_nullspace: `Function`s of little energy, such as rigid motions, for multigrid.
         exact: where the terms only approximate the problem, a function from the parameter
             values (by name) to its true bilinear and linear forms. Validation solves those.
+        refined: a function without arguments that builds the same problem on cells of half the
+            size. With it, the run estimates the error that the mesh makes.
     """
 
     space: Any
@@ -52,6 +74,7 @@ class AffineProblem:
     semidefinite: bool = False
     near_nullspace: Sequence[Any] = ()
     exact: Callable[[Mapping[str, float]], tuple[Any, Any]] | None = None
+    refined: Callable[[], AffineProblem] | None = None
     _background: Background = field(default=Background(), repr=False)
 
 

@@ -10,18 +10,40 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from scipy import sparse
 
 from wrom_hpc.algebra.dof_keys import dof_keys, probes
 from wrom_hpc.algebra.terms import Terms
 from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
-from wrom_hpc.problems.affine import AffineProblem
+from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.runtime.collective import total
 
 CELLWISE = ("cell", "exterior_facet")
 _SUM_TO_ONE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart")
+
+
+@dataclass(frozen=True)
+class FluxVectors:
+    """The R outputs that are a `Flux`, at the places `indices` among all outputs.
+
+    Attributes:
+        rows: for each, its l_q as the rows of a sparse matrix (Q, n).
+        at_one: (R, Q), the l_q of the constant 1, without the round-off of the conduction.
+        sources: (R, F), the c_p.
+    """
+
+    indices: list[int]
+    rows: list[Any]
+    at_one: np.ndarray
+    sources: np.ndarray
+
+    def apply(self, vectors: np.ndarray, comm: Any) -> np.ndarray:
+        """Each l_q of each of B vectors, (R, Q, B). Collective."""
+        products = np.array([rows @ vectors.T for rows in self.rows])
+        return total(comm, products.reshape(*self.at_one.shape, len(vectors)))
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,7 @@ class Discretisation:
     sources: np.ndarray  # (F, n), zero on the Dirichlet dofs
     boundary_values: np.ndarray  # (L, n), zero on the free dofs
     outputs: np.ndarray  # (S, n)
+    fluxes: FluxVectors  # their rows of `outputs` are zero
     norm: Any  # a PETSc Mat, or the coefficients of an energy norm, or None for the mean's
     near_nullspace: np.ndarray  # (modes, n)
     keys: np.ndarray  # (n,), see `dof_keys`
@@ -92,6 +115,15 @@ class Discretisation:
         source = _vectors([linear], len(self.keys))[0] * self.terms.free
         return matrix, _constrained(matrix, self.terms.free), source
 
+    def exact_fluxes(self, point: np.ndarray, solution: np.ndarray) -> list[float]:
+        """The fluxes of one solution, without interpolation."""
+        values = dict(zip(self.coefficients.operator.names, map(float, point), strict=True))
+        forms = (flux.exact(values) for flux in background_of(self.problem).fluxes.values())
+        return [
+            total(self.terms.comm, _vectors([linear], len(solution))[0] @ solution) - _number(given)
+            for linear, given in forms
+        ]
+
 
 def _split(
     pairs: Sequence[Sequence[Any]], names: tuple[str, ...], where: str
@@ -114,6 +146,29 @@ def _vectors(forms: Sequence[Any], size: int) -> np.ndarray:
         if not (isinstance(form, ufl.Form) and form.empty()) and form is not None:
             row[:] = _values(firedrake.assemble(form))
     return rows
+
+
+def _number(form: Any) -> float:
+    return 0.0 if form.empty() else float(firedrake.assemble(form))
+
+
+def _fluxes(problem: AffineProblem, coefficients: AffineCoefficients, size: int) -> FluxVectors:
+    fluxes, names = background_of(problem).fluxes, coefficients.operator.names
+    rows, at_one, sources = [], [], list[float]()
+    for flux in fluxes.values():
+        one = firedrake.Function(firedrake.FunctionSpace(problem.space.mesh(), "DG", 0)).assign(1.0)
+        forms = _split(flux.operator, names, "flux")[1]
+        rows.append(sparse.vstack([sparse.csr_array(_vectors([form], size)) for form in forms]))
+        at_one += [
+            _number(ufl.replace(form, dict.fromkeys(form.arguments(), one))) for form in forms
+        ]
+        sources += map(_number, _split(flux.load, names, "flux")[1])
+    return FluxVectors(
+        [list(problem.outputs).index(name) for name in fluxes],
+        rows,
+        np.reshape(at_one, (len(fluxes), coefficients.operator.count)),
+        np.reshape(sources, (len(fluxes), coefficients.source.count)),
+    )
 
 
 def _matrices(forms: Sequence[Any]) -> Iterator[Any]:
@@ -202,13 +257,15 @@ def assemble(problem: AffineProblem, names: tuple[str, ...]) -> Discretisation:
     elif norm is not None:
         norm = _constrained(next(_checked(_matrices([norm]), keys, "inner product", comm)), free)
     modes = np.array([_values(mode) * free for mode in problem.near_nullspace])
+    coefficients = AffineCoefficients(operator, source, lifting)
     return Discretisation(
         problem=problem,
-        coefficients=AffineCoefficients(operator, source, lifting),
+        coefficients=coefficients,
         terms=terms,
         sources=vectors[: len(linear)] * free,
         boundary_values=boundary_values,
         outputs=vectors[len(linear) :],
+        fluxes=_fluxes(problem, coefficients, len(keys)),
         norm=norm,
         near_nullspace=modes.reshape(len(modes), len(keys)),
         keys=keys,

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshes.domain import CELL_LABEL, FACET_LABEL, known_tags
+from wrom_hpc.meshes.domain import known_tags
+from wrom_hpc.meshes.plex import CELL_LABEL, FACET_LABEL
 from wrom_hpc.problems.affine import AffineProblem
 from wrom_hpc.reading.expressions import COORDINATES, Expression
 from wrom_hpc.reading.text import listing, show
@@ -69,6 +70,8 @@ def check_problem(problem: AffineProblem) -> None:
             )
     if not (problem.exact is None or callable(problem.exact)):
         raise _error("exact", "expected a function from parameter values to two forms")
+    if not (problem.refined is None or callable(problem.refined)):
+        raise _error("refined", "expected a function, such as lambda: problem(comm, 2 * cells)")
 
 
 def _check_form(form: Any, rank: int, space: Any, key: str) -> None:

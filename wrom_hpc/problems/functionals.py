@@ -1,5 +1,6 @@
 """The outputs of a diffusion problem: integrals, means and point values."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake
@@ -9,7 +10,8 @@ from mpi4py import MPI
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import Domain
-from wrom_hpc.meshes.gmsh_cells import show_point
+from wrom_hpc.meshfiles.geometry import Plane
+from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.collective import bounding_box
 from wrom_hpc.study.diffusion import Output
 
@@ -21,7 +23,7 @@ _NEWTON_STEPS = 12
 def functional(output: Output, domain: Domain, space: Any, cells: Sites, where: str) -> Any:
     """An output as a Cofunction on `space`; `cells` has one site in each cell. Collective."""
     if output.at is not None:
-        return _point_value(np.array(output.at), domain, space, f"{where}.at")
+        return _point_value(output.at, domain, space, f"{where}.at")
     v = firedrake.TestFunction(space)
     if output.boundary is not None:
         form = domain.boundary(output.boundary, f"{where}.boundary").integral(
@@ -40,11 +42,8 @@ def functional(output: Output, domain: Domain, space: Any, cells: Sites, where: 
     return result
 
 
-def _point_value(point: np.ndarray, domain: Domain, space: Any, where: str) -> Any:
-    if len(point) != domain.dimension:
-        raise InputError(
-            f"{where}: {len(point)} coordinates, but {domain.label} is {domain.dimension}-D"
-        )
+def _point_value(given: Sequence[float], domain: Domain, space: Any, where: str) -> Any:
+    point = np.array(domain.own_axes(given, where, "coordinates"))
     comm, coordinates = space.comm, domain.mesh.coordinates
     vertices = coordinates.dat.data_ro_with_halos
     geometry = coordinates.function_space().finat_element.fiat_equivalent
@@ -57,10 +56,13 @@ def _point_value(point: np.ndarray, domain: Domain, space: Any, where: str) -> A
     found = [(*_pull_back(point, vertices[corners[cell]], geometry), cell) for cell in near]
     outside, reference, cell = min(found, key=lambda each: each[0], default=(np.inf, None, None))
     outside, owner = comm.allreduce((outside, comm.rank), op=MPI.MINLOC)
+    lower, upper = bounding_box(comm, domain.in_file(vertices))
+    if len(given) > len(point):
+        off = (domain.legend.plane or Plane()).embedded(point[None])[0] - given
+        outside = max(outside, np.abs(off).max() / (upper - lower).max())
     if outside > _REACH:
-        lower, upper = bounding_box(comm, vertices)
         raise InputError(
-            f"{where}: {show_point(point)} is in no cell of {domain.label}, which spans "
+            f"{where}: {show_point(given)} is in no cell of {domain.label}, which spans "
             f"{show_point(lower)} to {show_point(upper)}; move the point inside"
         )
     result = firedrake.Cofunction(space.dual())

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from wrom_hpc.errors import InputError
 from wrom_hpc.findings import doubt
 from wrom_hpc.meshes.contacts import find_contacts
-from wrom_hpc.meshes.domain import UNTAGGED, WHOLE_BOUNDARY, Boundary, Domain
-from wrom_hpc.meshes.gmsh_cells import show_point
+from wrom_hpc.meshes.domain import WHOLE_BOUNDARY, Boundary, Domain
+from wrom_hpc.meshfiles.contents import UNTAGGED
+from wrom_hpc.reading.text import show_point
 
 
 def floating_nodes(space: Any, anchors: np.ndarray) -> np.ndarray:
@@ -48,15 +49,19 @@ def check_joints(domain: Domain, boundaries: Iterable[Boundary], where: str) -> 
         if boundary.tag not in (WHOLE_BOUNDARY, UNTAGGED):
             exempt[boundary.nodes(space)] = True
     contacts = find_contacts(domain.mesh, exempt)
+
+    def shown(point: np.ndarray) -> str:
+        return show_point(domain.in_file(point[None])[0])
+
     mend = "in Gmsh with BooleanFragments, and mesh again"
     if contacts.overlap is not None:
         raise InputError(
-            f"{where}.mesh: cells of {domain.label} overlap at {show_point(contacts.overlap)}; "
+            f"{where}.mesh: cells of {domain.label} overlap at {shown(contacts.overlap)}; "
             f"cut the parts out of each other {mend}"
         )
     if contacts.touch is not None:
         doubt(
-            f"problem.mesh: parts of {domain.label} touch at {show_point(contacts.touch)} but "
+            f"problem.mesh: parts of {domain.label} touch at {shown(contacts.touch)} but "
             f"share no nodes, so nothing flows between them; join them {mend}. If the gap is "
             "meant, put its sides into a group and give that 0 in problem.flux"
         )

@@ -27,4 +27,5 @@ def thermal_block(table: ThermalBlock, comm: Any) -> AffineProblem:
         outputs={"integral": v * dx},
         inner_product=dict.fromkeys(names, 1.0),
         semidefinite=True,
+        refined=lambda: thermal_block(table.model_copy(update={"cells": 2 * table.cells}), comm),
     )

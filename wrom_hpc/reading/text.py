@@ -97,3 +97,9 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word[:_SHOWN_CHARACTERS].casefold(), folded, n=1, cutoff=0.7)
     return f"; did you mean {show(folded[close[0]])}?" if close else ""
+
+
+def show_point(point: Iterable[float]) -> str:
+    """Coordinates for a message."""
+    texts = (format(value, ".6g" if abs(value) < 1e4 else ".10g") for value in point)
+    return f"({', '.join(texts)})"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.reduction.outputs import project_fluxes
 from wrom_hpc.reduction.span import Galerkin
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.solvers.truth import Truth
@@ -23,5 +24,6 @@ def project(truth: Truth, basis: np.ndarray) -> ModelData:
         output_names=tuple(problem.outputs),
         outputs=total(truth.comm, outputs @ basis.T),
         lifting_outputs=total(truth.comm, outputs @ truth.lifting.T),
+        fluxes=project_fluxes(truth, basis),
         approximate=problem.exact is not None,
     )

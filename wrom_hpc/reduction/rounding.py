@@ -64,6 +64,8 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     swing = np.abs(truth.coefficients.lifting(mean)[0]) @ truth.lifted.swings
     sizes = np.sqrt(typical**2 @ basis**2) if basis.size else np.zeros(truth.size)
     outputs = truth.discretisation.outputs * truth.terms.free
+    fluxes = truth.discretisation.fluxes.indices
+    outputs[fluxes] = truth.mean_fluxes
     diagonal = truth.mean_matrix.getDiagonal().array_r * truth.terms.free
     loads = np.vstack([outputs, 2 * _EPS * diagonal * (sizes + swing)])
     solutions = truth.team.together(lambda: truth.solve_at_mean(loads, 0.1)[0])
@@ -73,4 +75,5 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     share = largest(comm, np.abs(solutions[-1]).max(initial=0.0)) / (peak or 1.0)
     # A mesh file's coordinates, and with them the lifting, are seldom exact to more digits.
     lifted = _SOLVER_NOISE * swing * total(comm, np.abs(outputs).sum(axis=1))
+    lifted[fluxes] *= 8 * _EPS / _SOLVER_NOISE  # whose weights cancel for any smooth function
     return truth.team.agree(Noise(noise * np.array(output_norms) + lifted, float(share)))

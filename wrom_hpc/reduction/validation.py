@@ -11,6 +11,7 @@ import scipy.linalg
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData, Validation
+from wrom_hpc.reduction.outputs import full_outputs
 from wrom_hpc.reduction.residual import same_modes, signature
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
@@ -132,12 +133,11 @@ class Validator:
 
     def _measure(self, indices: np.ndarray) -> None:
         truth, points = self._truth, self._points[indices]
-        solutions, outputs = self._approximate(points), truth.discretisation.outputs
-        lifted = truth.coefficients.lifting(points) @ total(truth.comm, truth.lifting @ outputs.T)
+        solutions = self._approximate(points)
         for part, systems, errors in solve_in_full(
             truth, indices, points, solutions, self._tolerance
         ):
-            values = lifted[part] + total(truth.comm, solutions[part] @ outputs.T)
+            values = full_outputs(truth, points[part], solutions[part])
             floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * truth.norms(solutions[part])
             floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
             measured = self._meter.errors(points[part], systems, solutions[part])

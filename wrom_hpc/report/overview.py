@@ -3,11 +3,12 @@
 import json
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from wrom_hpc.errors import WromWarning
-from wrom_hpc.online.model import load
+from wrom_hpc.online.model import ReducedModel, load
 from wrom_hpc.report import words
 from wrom_hpc.report.convergence import error_table
 
@@ -20,22 +21,27 @@ def overview(path: Path) -> str:
         words.aligned(words.model_facts(model), text_columns=2),
         words.aligned(words.parameter_rows(model), text_columns=3),
         error_table(model),
-        _stored_table(path / "statistics.json", words.statistics_rows),
-        _stored_table(path / "summary.json", _timing_rows),
+        _stored_text(path / "statistics.json", partial(_statistics, model)),
+        _stored_text(path / "summary.json", _timings),
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def _timing_rows(summary: dict[str, Any]) -> list[list[str]]:
+def _statistics(model: ReducedModel, statistics: dict[str, Any]) -> str:
+    table = words.aligned(words.statistics_rows(statistics), text_columns=1)
+    return "\n".join([table, *map(words.printable, words.advice(model, statistics))])
+
+
+def _timings(summary: dict[str, Any]) -> str:
     rows = [[phase, words.number(value, ".2f")] for phase, value in summary["seconds"].items()]
-    return [["phase", "seconds"], *rows]
+    return words.aligned([["phase", "seconds"], *rows], text_columns=1)
 
 
-def _stored_table(path: Path, rows: Callable[[Any], list[list[str]]]) -> str:
+def _stored_text(path: Path, text: Callable[[Any], str]) -> str:
     if not path.is_file():
         return ""
     try:
-        return words.aligned(rows(json.loads(path.read_bytes())), text_columns=1)
+        return text(json.loads(path.read_bytes()))
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         message = f"{path}: left out, as it is unreadable or not what `wrom run` wrote"
         warnings.warn(message, WromWarning, stacklevel=1)

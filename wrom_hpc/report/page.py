@@ -68,6 +68,7 @@ def write_report(
         errors=errors if model.size else None,
         statistics=statistics,
         overview=words.statistics_rows(statistics) if statistics else [],
+        advice=words.advice(model, statistics) if statistics else [],
         outputs=_output_details(model, statistics) if statistics else [],
         picture=picture,
         images=images,

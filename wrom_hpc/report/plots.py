@@ -9,11 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from wrom_hpc.report.convergence import Convergence
-from wrom_hpc.report.picture import FieldPicture
+from wrom_hpc.report.picture import BodyPicture, FieldPicture
 
 _BLUE, _ORANGE, _GREEN, _GREY = "#2563a8", "#d9730d", "#2f8a5b", "#5b6675"
 
@@ -85,25 +86,62 @@ def distribution_plot(values: np.ndarray, mean: float, quantiles: Sequence[float
 
 
 def field_plot(picture: FieldPicture) -> bytes:
-    """The mean and the standard deviation of the solution: side by side, or stacked if wide."""
+    """The mean and the deviation: side by side, or stacked if wide; a solid above its cut."""
     x0, x1, y0, y1 = picture.extent
     aspect = (y1 - y0) / (x1 - x0) if x1 > x0 and y1 > y0 else 0.1
-    wide = aspect < 0.4
-    height = 2 * (7 * max(aspect, 0.1) + 0.7) if wide else min(3.3 * aspect, 5) + 0.7
-    figure = Figure(figsize=(9, height), layout="compressed")
-    panels = figure.subplots(*((2, 1) if wide else (1, 2)))
-    fields = (("mean", picture.mean, "viridis"), ("standard deviation", picture.std, "magma"))
-    for axes, (title, values, colours) in zip(panels, fields, strict=True):
-        image = axes.imshow(
-            values,
+    body, wide = picture.body, aspect < 0.4 and picture.body is None
+    height = 2 * (7 * max(aspect, 0.1) + 0.9) if wide else np.clip(3.3 * aspect, 0.6, 5) + 0.9
+    if body is None:
+        figure = Figure(figsize=(9, height), layout="compressed")
+        columns = figure.subplots(*((2, 1) if wide else (1, 2)))[:, None]
+    else:
+        above = np.clip(3.5 * np.divide(*body.light.shape), 1.5, 4)
+        figure = Figure(figsize=(9, above + height), layout="constrained")
+        columns = figure.subplots(2, 2, height_ratios=[above, height - 0.9]).T
+    for column, name, colours in zip(columns, ("mean", "std"), ("viridis", "magma"), strict=True):
+        shown = [getattr(each, name) for each in (picture, body) if each is not None]
+        known = np.concatenate([values[np.isfinite(values)] for values in shown])
+        image = column[-1].imshow(
+            shown[0],
             extent=picture.extent,
             origin="lower",
             cmap=colours,
+            norm=Normalize(*((known.min(), known.max()) if len(known) else ())),
             aspect="equal" if 0.1 < aspect < 10 else "auto",
         )
-        axes.set_title(title, fontsize=11)
-        figure.colorbar(image, ax=axes, aspect=8 if wide else 20)
+        column[-1].set(xlabel=picture.axes[0], ylabel=picture.axes[1])
+        column[-1].xaxis.set_major_locator(MaxNLocator(8 if wide else 4))
+        column[0].set_title({"mean": "mean", "std": "standard deviation"}[name], fontsize=11)
+        if body is not None:
+            _draw_body(column[0], body, image.to_rgba(shown[1]))
+            _ring(column[-1], picture.peak)
+        figure.colorbar(image, ax=list(column), aspect=8 if wide else 20)
     return _png(figure)
+
+
+def _draw_body(axes: Axes, body: BodyPicture, colours: np.ndarray) -> None:
+    colours[..., :3] *= 0.6 + 0.4 * np.nan_to_num(body.light)[..., None]
+    axes.imshow(colours, origin="lower")
+    axes.set_axis_off()
+    _ring(axes, body.peak)
+    for name, direction in zip("xyz", body.axes, strict=True):
+        axes.annotate(
+            name,
+            (0.0, 0.05),
+            tuple(24 * direction),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            arrowprops={"arrowstyle": "-", "color": _GREY, "shrinkA": 0, "shrinkB": 0},
+            color=_GREY,
+            ha="center",
+            va="center",
+        )
+
+
+def _ring(axes: Axes, point: tuple[float, float] | None) -> None:
+    if point is not None:
+        style = {"mfc": "none", "mec": "#e11d48", "mew": 1.8, "ms": 10, "clip_on": False}
+        axes.plot(*point, "o", scalex=False, scaley=False, **style)  # type: ignore[arg-type]
 
 
 def _figure(width: float, height: float, columns: int = 1) -> tuple[Figure, list[Axes]]:

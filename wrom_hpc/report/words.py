@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.reading.text import listing
 
 _METHODS = {"pod": "weighted POD", "greedy": "greedy"}
 _BOUNDS = {
@@ -95,34 +96,66 @@ def parameter_rows(model: ReducedModel) -> list[list[str]]:
     ]
 
 
+def finer_mesh_in_words(metadata: Mapping[str, Any]) -> str:
+    """How to lessen the mesh error of a model with this metadata."""
+    problem = metadata.get("study", {}).get("problem") or {}
+    keys = {"diffusion": "problem.refine", "thermal-block": "problem.cells"}
+    if problem.get("kind") not in keys:
+        return "give the problem a finer mesh"
+    return f"raise {keys[problem['kind']]}" + " or problem.degree" * (problem["degree"] == 1)
+
+
+def _errors(output: Mapping[str, Any]) -> dict[str, float | None]:
+    """The three errors of an output's mean."""
+    return {
+        "sampling": output["standard_error"],
+        "model": (output["model_error"]["measured"] or {}).get("mean"),
+        "mesh": (output.get("mesh_error") or {}).get("mean"),
+    }
+
+
+def _largest(output: Mapping[str, Any]) -> str:
+    sizes = {kind: abs(error) for kind, error in _errors(output).items() if error}
+    return max(sizes, key=sizes.__getitem__, default="-")
+
+
 def statistics_rows(statistics: Mapping[str, Any]) -> list[list[str]]:
-    """A header, then each output's mean and deviation, with the mean's two kinds of error."""
-    rows = [
-        [
-            "output",
-            "mean",
-            "std",
-            "sampling error",
-            "model error: measured",
-            "bound",
-            "measured / std",
-        ]
-    ]
+    """A header, then each output's mean and deviation, with the mean's three kinds of error."""
+    errors = ["sampling error", "model error", "mesh error"]
+    rows = [["output", "mean", "std", *errors, "largest", "model bound", "model error / std"]]
     for name, output in statistics["outputs"].items():
-        model_error = output["model_error"]
-        errors = [(model_error[key] or {}).get("mean") for key in ("measured", "bound")]
+        sampling, model, mesh = _errors(output).values()
         rows.append(
             [
                 name,
                 number(output["mean"], ".8g"),
                 number(output["std"], ".5g"),
-                *(
-                    number(error, ".1e")
-                    for error in (output["standard_error"], *errors, model_error.get("relative"))
-                ),
+                *(number(sampling, ".1e"), number(model, ".1e"), number(mesh, "+.1e")),
+                _largest(output),
+                number((output["model_error"]["bound"] or {}).get("mean"), ".1e"),
+                number(output["model_error"].get("relative"), ".1e"),
             ]
         )
     return rows
+
+
+def advice(model: ReducedModel, statistics: Mapping[str, Any]) -> list[str]:
+    """Sentences on which error to reduce first, and on a mesh error that is not known."""
+    data = data_of(model)
+    mends = {
+        "mesh": finer_mesh_in_words(data.metadata),
+        "model": "raise reduction.size, or train on more nodes",
+        "sampling": "raise statistics.samples",
+    }
+    outputs, sentences = statistics["outputs"], []
+    for kind, mend in mends.items():
+        if names := [name for name, output in outputs.items() if _largest(output) == kind]:
+            which = "" if len(names) == len(outputs) else f" for {listing(names, 6)}"
+            sentences.append(f"Reduce the {kind} error first{which}: {mend}.")
+    if data.mesh_outputs is None:
+        reason = data.metadata.get("no_mesh_error") or "set validation.mesh_samples = 8"
+        sentences.insert(0, f"The mesh error was not measured, and may be the largest: {reason}.")
+    return sentences
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:

@@ -123,6 +123,13 @@ def agree_on_distribution(mesh: Any) -> None:
         mesh.topology._distribution_name = f"given_{mesh.comm.size}"
 
 
+def announce_facet_tags(mesh: Any, tags: list[int]) -> None:
+    """Let forms use facet tags that were added to a finished mesh. All versions allow this."""
+    for kind in ("exterior_facets", "interior_facets"):
+        if (facets := vars(mesh.topology).get(kind)) is not None:
+            facets.unique_markers = np.union1d(facets.unique_markers, tags).astype(int)
+
+
 class _OneMeshFile(firedrake.CheckpointFile):
     """Skips the three walks over the mesh by which Firedrake checks it for each function."""
 

@@ -38,6 +38,7 @@ class Lifting:
         loads: (P, n), the sources, then A_q g_l at F + q L + l.
         swings: (L,), how far each g_l strays from its own level.
         noise: the energy norm that u_0 may have from inexact liftings alone.
+        fluxes: (R, Q, L), the fluxes' terms of each vector.
     """
 
     coefficients: AffineCoefficients
@@ -45,6 +46,7 @@ class Lifting:
     loads: np.ndarray
     swings: np.ndarray
     noise: float
+    fluxes: np.ndarray
 
 
 def lift(
@@ -74,12 +76,18 @@ def lift(
     images = [terms.apply(vector) for vector in vectors]
     gammas = coefficients.lifting(mean[None])[0]
     noise = float(np.abs(gammas) @ errors)
+    fluxes, at_one = (
+        discretisation.fluxes.apply(vectors, comm),
+        discretisation.fluxes.at_one[..., None],
+    )
 
     if ones is not None:
         h, error = np.ones(len(fixed)), 0.0
         if is_held:
             (h,), (error,) = solve((theta @ ones)[None], _TOLERANCE)
         h_images = terms.apply(h) if is_held else ones
+        h_fluxes = discretisation.fluxes.apply(h[None], comm) if is_held else at_one
+        fluxes += middles * (at_one - h_fluxes)
         vectors += np.outer(middles, 1 - h)
         images = [a + m * (ones - h_images) for a, m in zip(images, middles, strict=True)]
         if level is None or floats:
@@ -94,11 +102,11 @@ def lift(
                 coefficients, lifting=replace(coefficients.lifting, blocks=blocks)
             )
             vectors, images = np.vstack([vectors, h]), [*images, h_images]
+            fluxes = np.concatenate([fluxes, h_fluxes], axis=2)
             swings = np.append(swings, abs(1 - gammas @ middles / level) * is_held)
     lifted = list(np.stack(images, axis=1)) if images else []
-    return Lifting(
-        coefficients, vectors, np.concatenate([discretisation.sources, *lifted]), swings, noise
-    )
+    loads = np.concatenate([discretisation.sources, *lifted])
+    return Lifting(coefficients, vectors, loads, swings, noise, fluxes)
 
 
 def _dominant_level(

@@ -84,6 +84,17 @@ class Truth:
         self.team.adopt(*found)
         return found
 
+    @property
+    def mean_fluxes(self) -> np.ndarray:
+        """(R, n): each flux as a functional of u_0, at the mean parameter."""
+        rows = [self.mean_theta @ each for each in self.discretisation.fluxes.rows]
+        return np.reshape(rows, (len(rows), self.size)) * self.terms.free
+
+    @cached_property
+    def flux_duals(self) -> np.ndarray:
+        """(R, n): the solutions that have `mean_fluxes` as their loads."""
+        return self._extend(self.mean_fluxes, 1e-13)[0]
+
     def _typical_thetas(self) -> np.ndarray:
         parameters = self.parameters
         points = parameters.sample(_TYPICAL_POINTS, seed=0, stream=3)

@@ -8,14 +8,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
+from wrom_hpc.meshfiles.contents import MeshSource
 from wrom_hpc.reading.expressions import COORDINATES, Expression, name_problem
 from wrom_hpc.reading.text import show
 from wrom_hpc.sampling import Distribution, distribution_from_data
-from wrom_hpc.study.base import Array, StudyPath, Table
+from wrom_hpc.study.base import Array, KeyProblem, StudyPath, Table
 
 MAX_FIELD_TERMS = 500
 # Where the normal coefficients of a random field are cut off, in standard deviations.
 NORMAL_CUTOFF = 4.0
+# One conductivity, or one for each axis.
+Material = Expression | tuple[Expression, ...]
 
 
 def _formula(value: Any) -> Expression:
@@ -32,10 +35,37 @@ def _regional(value: Any) -> Expression | dict[str, Expression]:
     return {str(group): Expression(item, f"group {show(group)}") for group, item in value.items()}
 
 
-def _as_text(value: Expression | dict[str, Expression]) -> Any:
-    if isinstance(value, Expression):
-        return value.text
-    return {group: item.text for group, item in value.items()}
+def _material(value: Any, where: str = "") -> Material:
+    if not isinstance(value, list | tuple):
+        return Expression(value, where) if where else _formula(value)
+    if len(value) not in (2, 3):
+        raise ValueError(
+            f"{where}{where and ': '}{show(value)} needs a formula for each axis, as in [kx, ky]"
+        )
+    return tuple(Expression(item, f"{where} entry {k + 1}".strip()) for k, item in enumerate(value))
+
+
+def _materials(value: Any) -> Material | dict[str, Material]:
+    if not isinstance(value, Mapping):
+        return _material(value)
+    return {str(group): _material(item, f"group {show(group)}") for group, item in value.items()}
+
+
+def _as_text(value: Material | Mapping[str, Material]) -> Any:
+    if isinstance(value, Mapping):
+        return {group: _as_text(item) for group, item in value.items()}
+    return value.text if isinstance(value, Expression) else [item.text for item in value]
+
+
+def keyed(key: str, value: Material | Mapping[str, Material]) -> Iterator[tuple[str, Expression]]:
+    """Each formula within `value`, with its own key."""
+    if isinstance(value, Mapping):
+        for group, item in value.items():
+            yield from keyed(f"{key}.{group}", item)
+    elif isinstance(value, Expression):
+        yield key, value
+    else:
+        yield from ((f"{key}[{index}]", item) for index, item in enumerate(value))
 
 
 def _as_list(value: object) -> object:
@@ -48,6 +78,9 @@ Formula = Annotated[Expression, PlainValidator(_formula), PlainSerializer(_as_te
 Regional = Annotated[
     Expression | dict[str, Expression], PlainValidator(_regional), PlainSerializer(_as_text)
 ]
+Materials = Annotated[
+    Material | dict[str, Material], PlainValidator(_materials), PlainSerializer(_as_text)
+]
 Positive = Annotated[float, Field(gt=0)]
 
 
@@ -58,10 +91,22 @@ class Convection(Table):
     ambient: Formula = Expression(0)
 
 
-class Output(Table):
-    """The integral or mean of u over the domain, a region or a boundary, or its value `at`."""
+class Box(Table):
+    """A group by position: what lies between two opposite corners."""
 
-    kind: Literal["integral", "mean", "point"]
+    box: Array[Array[float]]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if [len(corner) for corner in self.box] not in ([2, 2], [3, 3]):
+            raise KeyProblem("box", "give two opposite corners, as in [[x0, y0], [x1, y1]]")
+        return self
+
+
+class Output(Table):
+    """The integral or mean of u somewhere, its value `at` a point, or the flux into a boundary."""
+
+    kind: Literal["integral", "mean", "point", "flux"]
     region: Group | None = None
     boundary: Group | None = None
     at: Array[float] | None = None
@@ -71,6 +116,8 @@ class Output(Table):
         places = [key for key in ("region", "boundary", "at") if getattr(self, key) is not None]
         if self.kind == "point" and places != ["at"]:
             raise ValueError('kind = "point" takes at = [x, y] or [x, y, z], and no other key')
+        if self.kind == "flux" and places != ["boundary"]:
+            raise ValueError('kind = "flux" takes boundary = GROUP, and no other key')
         if self.kind != "point" and ("at" in places or len(places) > 1):
             raise ValueError(
                 f"kind = {show(self.kind)} takes either region or boundary, "
@@ -128,8 +175,14 @@ class Diffusion(Table):
 
     kind: Literal["diffusion"]
     mesh: StudyPath
+    cell_tags: str | None = None
+    facet_tags: str | None = None
+    facet_file: StudyPath | None = None
+    refine: Annotated[int, Field(ge=0, le=20)] = 0
+    regions: dict[Group, Box] = Field(default_factory=dict)
+    boundaries: dict[Group, Box] = Field(default_factory=dict)
     degree: Annotated[int, Field(ge=1, le=2)] = 1
-    conductivity: Regional
+    conductivity: Materials
     source: Regional = Expression(0)
     dirichlet: dict[Group, Formula] = Field(default_factory=dict)
     flux: dict[Group, Formula] = Field(default_factory=dict)
@@ -167,11 +220,7 @@ class Diffusion(Table):
     def formulas(self) -> Iterator[tuple[str, Expression]]:
         """Every formula, with its key under `problem`."""
         for key in ("conductivity", "source", "dirichlet", "flux"):
-            value = getattr(self, key)
-            if isinstance(value, Expression):
-                yield key, value
-            else:
-                yield from ((f"{key}.{group}", item) for group, item in value.items())
+            yield from keyed(key, getattr(self, key))
         for group, convection in self.convection.items():
             yield f"convection.{group}.coefficient", convection.coefficient
             yield f"convection.{group}.ambient", convection.ambient
@@ -192,6 +241,14 @@ class Diffusion(Table):
             parameters |= field.parameters(name, field.terms)
         return parameters
 
+    @property
+    def mesh_source(self) -> MeshSource:
+        return MeshSource(self.mesh, self.cell_tags, self.facet_tags, self.facet_file)
+
     def input_files(self) -> dict[str, Path]:
         """The files that the problem reads, by study key."""
-        return {"problem.mesh": self.mesh}
+        from wrom_hpc.meshfiles.formats import companions
+
+        further = enumerate(companions(self.mesh_source), 2)
+        files = {"problem.mesh": self.mesh} | {f"problem.mesh, file {n}": p for n, p in further}
+        return files | ({"problem.facet_file": self.facet_file} if self.facet_file else {})

@@ -126,10 +126,11 @@ class Solver(Table):
 
 
 class Validation(Table):
-    """Full solves at fresh draws from the distribution."""
+    """Full solves at fresh draws from the distribution; `mesh_samples` also on finer meshes."""
 
     samples: int = Field(default=100, ge=0, le=1_000_000)
     seed: Seed = 1
+    mesh_samples: int | None = Field(default=None, ge=0, le=10_000)
 
 
 class Statistics(Table):

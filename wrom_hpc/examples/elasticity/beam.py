@@ -35,4 +35,5 @@ def problem(comm: MPI.Comm, cells: int = 6) -> wrom_hpc.AffineProblem:
         outputs={"deflection": tip},
         semidefinite=True,
         near_nullspace=[fd.Function(space).interpolate(motion) for motion in rigid_motions],
+        refined=lambda: problem(comm, 2 * cells),
     )

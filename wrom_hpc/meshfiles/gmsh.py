@@ -1,65 +1,43 @@
-"""The syntax of Gmsh's MSH files, versions 2.2 and 4.1, as text and in binary."""
+"""The syntax of Gmsh's MSH files, versions 2.2, 4.0 and 4.1, as text and in binary."""
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.meshfiles import shapes
+from wrom_hpc.meshfiles.contents import UNTAGGED, Contents, MeshSource
 from wrom_hpc.reading.text import show
 
-
-@dataclass(frozen=True)
-class Shape:
-    """A kind of first-order element."""
-
-    plural: str
-    dimension: int
-    corners: int
-
-
-# By Gmsh's element type.
-SHAPES = {
-    15: Shape("points", 0, 1),
-    1: Shape("lines", 1, 2),
-    2: Shape("triangles", 2, 3),
-    3: Shape("quadrilaterals", 2, 4),
-    4: Shape("tetrahedra", 3, 4),
-    5: Shape("hexahedra", 3, 8),
-    6: Shape("prisms", 3, 6),
-    7: Shape("pyramids", 3, 5),
+# By Gmsh's element type: the shape, and the number of nodes.
+_TYPES = {
+    15: (shapes.POINT, 1),
+    1: (shapes.LINE, 2),
+    8: (shapes.LINE, 3),
+    2: (shapes.TRIANGLE, 3),
+    9: (shapes.TRIANGLE, 6),
+    **{key: (shapes.QUADRILATERAL, nodes) for key, nodes in ((3, 4), (16, 8), (10, 9))},
+    4: (shapes.TETRAHEDRON, 4),
+    11: (shapes.TETRAHEDRON, 10),
+    **{key: (shapes.HEXAHEDRON, nodes) for key, nodes in ((5, 8), (17, 20), (12, 27))},
+    **{key: (shapes.PRISM, nodes) for key, nodes in ((6, 6), (18, 15), (13, 18))},
+    **{key: (shapes.PYRAMID, nodes) for key, nodes in ((7, 5), (19, 13), (14, 14))},
 }
+ENTITIES = {2: "Surface", 3: "Volume"}
 _HIGHEST_TYPE = 140
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'^\s*(\d+)\s+(\d+)\s+"(.*)"\s*$', re.MULTILINE)
+_PARAMETRIC = "it has parametric nodes; write it without -save_parametric"
 _WRITE_AGAIN = "copy it again, or write it anew with `gmsh -3 -format msh41 MODEL.geo` (-2 in 2-D)"
 
 
 @dataclass
-class GmshFile:
-    """What a file holds, in the blocks in which it came.
+class GmshFile(Contents):
+    """With the physical tags of each geometric entity, and those that have elements; from 4.0."""
 
-    Attributes:
-        node_numbers, points: blocks (n,) and (n, 3).
-        elements: blocks of node numbers (m, corners) with physical tags (m,), 0 for none. An
-            element of several groups comes once for each.
-        names: of the physical groups, by (dimension, tag).
-        entities: the physical tags of each geometric entity, by (dimension, tag); 4.1 only.
-        meshed: the entities that have elements; 4.1 only.
-        periodic: whether the file links periodic nodes.
-    """
-
-    node_numbers: list[np.ndarray] = field(default_factory=list)
-    points: list[np.ndarray] = field(default_factory=list)
-    elements: dict[Shape, list[tuple[np.ndarray, np.ndarray]]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
-    names: dict[tuple[int, int], str] = field(default_factory=dict)
     entities: dict[tuple[int, int], list[int]] = field(default_factory=dict)
     meshed: set[tuple[int, int]] = field(default_factory=set)
-    periodic: bool = False
 
 
 class _Numbers:
@@ -106,11 +84,10 @@ class _Numbers:
             raise ValueError("it holds more numbers than it announces")
 
 
-def parse_gmsh(path: Path) -> GmshFile:
-    """Read a file. An InputError, without the file's name, says what is wrong with it."""
-    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
-    if b"$MeshFormat" not in content[:4096]:
-        raise InputError(_not_gmsh(path, content))
+def read_gmsh(source: MeshSource) -> Contents:
+    content = source.path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    if content.lstrip().startswith(b"$NOD"):
+        raise InputError(_other_version("1"))
     mesh, position = GmshFile(), content.index(b"$MeshFormat")
     version, types = "", None
     while header := _SECTION.match(content, position):
@@ -136,25 +113,19 @@ def parse_gmsh(path: Path) -> GmshFile:
         raise InputError(
             f"it has no {lacking}: it is truncated, or was saved before meshing; {_WRITE_AGAIN}"
         )
+    dimension = mesh.dimension
+    lost = [tag for d, tag in mesh.entities if d == dimension and (d, tag) not in mesh.meshed]
+    if lost and any(mesh.entities.values()) and (kind := ENTITIES.get(dimension)):
+        mesh.doubts.append(
+            f"{kind} {', '.join(map(str, lost[:10]))} has no cells and is left out, as Gmsh "
+            f"saves only what is in a physical group; to keep it, add a Physical {kind}"
+        )
     return mesh
-
-
-def _not_gmsh(path: Path, content: bytes) -> str:
-    if content.lstrip().startswith(b"$NOD"):
-        return _other_version("1")
-    if path.suffix.lower() in (".geo", ".step", ".stp", ".brep", ".iges", ".igs"):
-        return "this is a geometry, not a mesh; mesh it with `gmsh -3 FILE` (-2 in 2-D)"
-    if not content.strip():
-        return f"the file is empty; {_WRITE_AGAIN}"
-    return (
-        "this is neither a Gmsh mesh nor a Firedrake checkpoint; if Gmsh reads it, convert it "
-        "with `gmsh FILE -save -format msh41 -o NEW.msh`"
-    )
 
 
 def _other_version(version: str) -> str:
     return (
-        f"Gmsh format {show(version)} is not supported, only 2.2 and 4.1; convert it with "
+        f"Gmsh format {show(version)} is not supported, only 2.2, 4.0 and 4.1; convert it with "
         "`gmsh FILE -save -format msh41 -o NEW.msh`"
     )
 
@@ -163,7 +134,7 @@ def _format(body: bytes) -> tuple[str, dict[str, np.dtype] | None]:
     """The version, and the binary types; None for a text file."""
     line, _, one = body.partition(b"\n")
     version, binary, size = line.decode("ascii").split()
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+    if version not in ("2", "2.0", "2.1", "2.2", "4", "4.0", "4.1"):
         raise InputError(_other_version(version))
     if binary == "0":
         return version, None
@@ -187,10 +158,11 @@ def _read_section(
             "the mesh is partitioned; write it without -part, as it is partitioned on loading"
         )
     elif name == "Periodic":
-        mesh.periodic = True
-    elif version == "4.1" and name in ("Entities", "Nodes", "Elements"):
+        mesh.doubts.append("its periodic links are ignored; those sides are ordinary boundaries")
+    elif version.startswith("4") and name in ("Entities", "Nodes", "Elements"):
         numbers = _Numbers(body, types, name == "Elements")
-        {"Entities": _entities, "Nodes": _nodes_4, "Elements": _elements_4}[name](mesh, numbers)
+        read = {"Entities": _entities, "Nodes": _nodes_4, "Elements": _elements_4}[name]
+        read(mesh, numbers, version != "4.1")
         numbers.finish()
     elif name in ("Nodes", "Elements"):
         count, _, rest = body.partition(b"\n")
@@ -198,18 +170,18 @@ def _read_section(
         (_nodes_2 if name == "Nodes" else _elements_2)(mesh, numbers, int(count))
         numbers.finish()
     elif name == "ParametricNodes":
-        raise InputError("it has parametric nodes; write it without -save_parametric")
+        raise InputError(_PARAMETRIC)
 
 
-def _shape(element_type: int) -> Shape:
-    if element_type in SHAPES:
-        return SHAPES[element_type]
+def _shape(element_type: int) -> tuple[shapes.Shape, int]:
+    if element_type in _TYPES:
+        return _TYPES[element_type]
     if not 0 < element_type <= _HIGHEST_TYPE:
         raise ValueError(f"there is no element type {element_type}")
     raise InputError(
-        f"it has second-order or higher elements (Gmsh type {element_type}), and only first-order "
-        "meshes are supported; mesh with `gmsh -order 1` (Mesh.ElementOrder = 1), and set "
-        "problem.degree = 2 for a quadratic solution"
+        f"it has elements of the third or a higher order (Gmsh type {element_type}); mesh with "
+        "`gmsh -order 1` (Mesh.ElementOrder = 1), and set problem.degree = 2 for a quadratic "
+        "solution"
     )
 
 
@@ -231,47 +203,55 @@ def _elements_2(mesh: GmshFile, numbers: _Numbers, count: int) -> None:
     while count > 0:
         head = numbers.peek("int", 3).tolist()
         element_type, rows, tags = head if numbers.types else (head[1], 1, head[2])
-        shape = _shape(element_type)
+        shape, nodes = _shape(element_type)
         if rows < 1 or tags < 0:
             raise ValueError("a count is negative")
-        width = bool(numbers.types) + tags + shape.corners
+        width = bool(numbers.types) + tags + nodes
         length = 3 + rows * width
         most = max(1, min(window, count // rows, numbers.left("int") // length))
         heads = numbers.peek("int", most * length).reshape(most, length)[:, :3]
         differs = (heads != head)[:, 0 if numbers.types else 1 :].any(axis=1)
         run = int(differs.argmax()) if differs.any() else most
         block = numbers.take("int", run * length).reshape(run, length)[:, 3:].reshape(-1, width)
-        physical = block[:, -shape.corners - tags] if tags else np.zeros(len(block), dtype=int)
-        mesh.elements[shape].append((block[:, -shape.corners :], np.abs(physical)))
+        physical = block[:, -nodes - tags] if tags else np.zeros(len(block), dtype=int)
+        mesh.add(shape, block[:, -nodes:], np.abs(physical))
         count -= len(block)
         window = 2 * run + 16
 
 
-def _entities(mesh: GmshFile, numbers: _Numbers) -> None:
+def _entities(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
+    """`is_old`: version 4.0, whose points have boxes and whose blocks are laid out otherwise."""
     for dimension, count in enumerate(numbers.take("size", 4)):
         for _ in range(count):
             tag = numbers.one("int")
-            numbers.take("real", 6 if dimension else 3)
+            numbers.take("real", 6 if dimension or is_old else 3)
             # The sign of a physical tag gives an orientation.
             mesh.entities[dimension, tag] = abs(numbers.take("int", numbers.one("size"))).tolist()
             if dimension:
                 numbers.take("int", numbers.one("size"))
 
 
-def _nodes_4(mesh: GmshFile, numbers: _Numbers) -> None:
-    for _ in range(numbers.take("size", 4)[0]):
-        dimension, _, parametric = numbers.take("int", 3).tolist()
-        count, width = numbers.one("size"), 3 + (abs(dimension) if parametric else 0)
+def _nodes_4(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
+    for _ in range(numbers.take("size", 2 if is_old else 4)[0]):
+        head, count = numbers.take("int", 3).tolist(), numbers.one("size")
+        if is_old and head[2]:
+            raise InputError(_PARAMETRIC)
+        if is_old:
+            _nodes_2(mesh, numbers, count)
+            continue
+        width = 3 + (abs(head[0]) if head[2] else 0)
         mesh.node_numbers.append(numbers.take("size", count))
         mesh.points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
 
 
-def _elements_4(mesh: GmshFile, numbers: _Numbers) -> None:
-    for _ in range(numbers.take("size", 4)[0]):
+def _elements_4(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
+    for _ in range(numbers.take("size", 2 if is_old else 4)[0]):
         dimension, entity, element_type = numbers.take("int", 3).tolist()
-        shape, count = _shape(element_type), numbers.one("size")
-        rows = numbers.take("size", count * (1 + shape.corners)).reshape(count, 1 + shape.corners)
+        if is_old:
+            dimension, entity = entity, dimension
+        (shape, nodes), count = _shape(element_type), numbers.one("size")
+        rows = numbers.take("int" if is_old else "size", count * (1 + nodes))
         if count:
             mesh.meshed.add((dimension, entity))
-            for tag in mesh.entities.get((dimension, entity)) or [0]:
-                mesh.elements[shape].append((rows[:, 1:], np.full(count, tag)))
+            for tag in mesh.entities.get((dimension, entity)) or [UNTAGGED]:
+                mesh.add(shape, rows.reshape(count, -1)[:, 1:], tag)

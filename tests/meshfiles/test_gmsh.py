@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from wrom_hpc.meshes.gmsh_cells import read_cells
 
 from tests.geometries import CUBE, CUBE_GROUPS, HEXAHEDRA, PLATE, PLATE_GROUPS, gmsh_file
 from wrom_hpc.errors import InputError, WromWarning
-from wrom_hpc.meshes.gmsh_cells import read_cells
 from wrom_hpc.meshes.partition import bisect_cells, in_space_order
 
 FORMATS = [

@@ -1,0 +1,147 @@
+"""Which format a mesh file has, by its content, and one kind of refusal for all of them."""
+
+import gzip
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+
+from wrom_hpc.errors import InputError
+from wrom_hpc.meshfiles.abaqus import included_files, read_abaqus
+from wrom_hpc.meshfiles.arrays import read_medit, read_vtk, read_vtu
+from wrom_hpc.meshfiles.contents import Contents, MeshSource
+from wrom_hpc.meshfiles.dolfin import read_dolfin, region_files
+from wrom_hpc.meshfiles.exodus import read_exodus
+from wrom_hpc.meshfiles.gmsh import read_gmsh
+from wrom_hpc.meshfiles.med import read_med
+from wrom_hpc.meshfiles.xdmf import read_xdmf, xdmf_companions
+
+_HEAD = 65_536
+_ARRAYS = ("cell_tags", "facet_tags")
+_GEOMETRIES = (".geo", ".step", ".stp", ".brep", ".iges", ".igs", ".stl")
+
+
+@dataclass(frozen=True)
+class Format:
+    """A format. `sign` is a pattern in its first bytes, or an entry of its HDF5 file.
+
+    `keys` are those of `MeshSource` that it takes, and `companions` the other files that it reads.
+    """
+
+    name: str
+    sign: str
+    read: Callable[[MeshSource], Contents] | None
+    keys: tuple[str, ...] = ()
+    companions: Callable[[MeshSource], list[Path]] = lambda _: []
+
+
+CHECKPOINT = Format("Firedrake checkpoint", "topologies", None)
+_MEDIT = Format("Medit", r"(?i)^\s*MeshVersionFormatted", read_medit)
+_IN_HDF5 = (
+    CHECKPOINT,
+    Format("MED", "ENS_MAA", read_med),
+    Format("Exodus", "connect1", read_exodus),
+)
+_OTHERS = (
+    Format("Gmsh", r"\$MeshFormat|\A\s*\$NOD", read_gmsh),
+    Format("Exodus", r"\ACDF[\x01\x02\x05]", read_exodus),
+    Format("XDMF", r"<Xdmf\b", read_xdmf, (*_ARRAYS, "facet_file"), xdmf_companions),
+    Format("VTU", r"<VTKFile\b", read_vtu, _ARRAYS),
+    Format("VTK", r"\A# vtk DataFile", read_vtk, _ARRAYS),
+    Format("DOLFIN XML", r"<dolfin\b", read_dolfin, ("facet_file",), region_files),
+    _MEDIT,
+    Format("Abaqus", r"(?i)^\s*\*(node|heading|part|include)\b", read_abaqus, (), included_files),
+)
+SUFFIXES = (
+    ".msh", ".xdmf", ".xmf", ".e", ".exo", ".ex2", ".g", ".gen", ".inp", ".med", ".vtu", ".vtk",
+    ".mesh", ".meshb", ".xml", ".gz", *_GEOMETRIES,
+)  # fmt: skip
+
+
+@contextmanager
+def refusing(kind: str) -> Iterator[None]:
+    """Whatever fails within the block is damage to a file of this kind."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # a parser may stumble over damage in any way
+        cause = " ".join(str(error).split())[:160] or type(error).__name__
+        cause = f"it lacks {cause}" if isinstance(error, KeyError) else cause
+        raise InputError(
+            f"this {kind} file is truncated or damaged ({cause}); copy or write it again"
+        ) from None
+
+
+def format_of(path: Path) -> Format:
+    """An InputError, here and below without the file's name, says what the file is instead."""
+    try:
+        with path.open("rb") as stream:
+            head = stream.read(_HEAD)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    if head.startswith(b"\x89HDF\r\n\x1a\n"):
+        with refusing("HDF5"), h5py.File(path, "r", locking=False) as file:
+            for each in _IN_HDF5:
+                if each.sign in file:
+                    return each
+        beside = path.with_suffix(".xdmf")
+        raise InputError(
+            f"this HDF5 file holds only data; name {beside.name}, which describes it"
+            if beside.is_file()
+            else "this HDF5 file holds no Firedrake mesh, and is neither MED nor Exodus; write "
+            "one mesh, not extruded, to a new file with CheckpointFile.save_mesh"
+        )
+    if path.name.endswith(".xml.gz"):
+        with refusing("gzip"), gzip.open(path) as unpacked:
+            head = unpacked.read(_HEAD)
+    text = head.removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    for each in _OTHERS:
+        if re.search(each.sign, text, re.MULTILINE):
+            return each
+    if path.suffix == ".meshb" and head[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
+        return _MEDIT
+    if path.suffix.lower() in _GEOMETRIES:
+        raise InputError("this is a geometry, not a mesh; mesh it with `gmsh -3 FILE` (-2 in 2-D)")
+    if not head.strip():
+        raise InputError("the file is empty; copy or write it again")
+    names = ", ".join(dict.fromkeys(each.name for each in (*_OTHERS, *_IN_HDF5[1:])))
+    raise InputError(
+        f"this is neither a Firedrake checkpoint nor a mesh in one of the formats {names}; if "
+        "Gmsh reads it, convert it with `gmsh FILE -save -format msh41 -o NEW.msh`"
+    )
+
+
+def checked_format(source: MeshSource) -> Format:
+    """The file's format, which must have a use for the keys that are given."""
+    found = format_of(source.path)
+    for key in (*_ARRAYS, "facet_file"):
+        if getattr(source, key) is not None and key not in found.keys:
+            takers = ", ".join(each.name for each in _OTHERS if key in each.keys)
+            raise InputError(f"problem.{key} is for {takers}, and this is {found.name}; remove it")
+    return found
+
+
+def read_contents(source: MeshSource) -> Contents:
+    """What a file holds, unless it is a Firedrake checkpoint."""
+    found = checked_format(source)
+    assert found.read is not None
+    with refusing(found.name):
+        contents = found.read(source)
+    if not contents.points or not contents.elements:
+        lacking = "elements" if contents.points else "nodes"
+        raise InputError(f"it has no {lacking}: it is truncated, or was saved before meshing")
+    return contents
+
+
+def companions(source: MeshSource) -> list[Path]:
+    """The further files that the mesh is read from; none if it cannot be read at all."""
+    with suppress(InputError), refusing(""):
+        return [path for path in format_of(source.path).companions(source) if path.is_file()]
+    return []

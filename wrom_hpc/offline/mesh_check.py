@@ -1,0 +1,140 @@
+"""Solving a few validation draws on finer meshes, for the error that the mesh makes."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from wrom_hpc.errors import InputError, Interrupted, WromError
+from wrom_hpc.findings import doubt
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.problems.affine import AffineProblem
+from wrom_hpc.problems.assembly import assemble
+from wrom_hpc.problems.checks import check_problem
+from wrom_hpc.reduction.outputs import full_outputs
+from wrom_hpc.reduction.validation import draws, solve_in_full
+from wrom_hpc.runtime.supervisor import Supervisor
+from wrom_hpc.runtime.team import Team
+from wrom_hpc.runtime.work import State
+from wrom_hpc.solvers.truth import Truth
+from wrom_hpc.study import Study
+
+# Unasked, the mesh is refined while it has fewer dofs than the first. A second refinement, which
+# measures the order, is made below the second.
+_MOST_DOFS, _MOST_FOR_ORDER = 200_000, 60_000
+_SAMPLES = 8
+_BATCH = 8
+
+
+def _growth(problem: AffineProblem) -> int:
+    return 2 ** problem.space.mesh().topological_dimension
+
+
+def _cells(problem: AffineProblem) -> int:
+    mesh = problem.space.mesh()
+    return mesh.comm.allreduce(mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded else 1))
+
+
+def plan(study: Study, problem: AffineProblem) -> tuple[int, str]:
+    """How many draws to take; and if none, why not and how to ask."""
+    asked, dofs = study.validation.mesh_samples, problem.space.dim() * _growth(problem)
+    if problem.refined is None:
+        reason = "the problem has no finer mesh; give its AffineProblem the argument `refined`"
+        if asked:
+            raise InputError(f"{study.label}: validation.mesh_samples: {reason}")
+        return 0, reason
+    ask = f"set validation.mesh_samples = {_SAMPLES}"
+    if asked is None and dofs >= _MOST_DOFS:
+        return 0, f"the finer mesh would have about {dofs:,} dofs; to measure it anyway, {ask}"
+    count = min(_SAMPLES, study.validation.samples) if asked is None else asked
+    return count, "" if count else f"no draws were asked for; {ask}"
+
+
+class _Levels:
+    """The outputs on each mesh, as `Work`. The first group alone builds the finer ones."""
+
+    def __init__(self, truth: Truth, model: ModelData, study: Study, count: int) -> None:
+        self._truth, self._tolerance = truth, study.solver.tolerance
+        self._is_users = study.problem is None or study.problem.kind == "python"
+        self._problem, self._built = truth.discretisation.problem, 0
+        self.outputs = np.zeros((0, count, len(model.output_names)))
+        if (known := model.validation) is not None and len(known.points) >= count:
+            self._points, self.outputs = known.points[:count], known.outputs[None, :count]
+        else:
+            self._points = draws(truth, count, study.validation.seed)
+        twice = self._problem.space.dim() * _growth(self._problem) ** 2
+        self.total = 3 if twice < _MOST_FOR_ORDER else 2
+
+    def state(self) -> State:
+        return State({"total": self.total}, {"points": self._points, "outputs": self.outputs})
+
+    def restore(self, state: State) -> bool:
+        if fits := np.array_equal(state.arrays["points"], self._points):
+            self.outputs, self.total = state.arrays["outputs"], state.values["total"]
+        return fits
+
+    def _refine(self) -> None:
+        coarse = self._problem
+        assert coarse.refined is not None
+        self._problem = fine = coarse.refined()
+        self._built += 1
+        if self._is_users:
+            check_problem(fine)
+        if list(fine.outputs) != list(coarse.outputs):
+            raise InputError("AffineProblem.refined gives a problem with other outputs")
+        if not 0.6 < (ratio := _cells(fine) / _cells(coarse)) / _growth(coarse) < 1.7:
+            raise InputError(
+                f"AffineProblem.refined gives {ratio:.2g} times the cells, and not about "
+                f"{_growth(coarse)} times"
+            )
+
+    def _solved(self) -> tuple[np.ndarray, bool]:
+        """The outputs on the next mesh, and whether there is another."""
+        while self._built < len(self.outputs):
+            self._refine()
+        parameters, rows = self._truth.parameters, []
+        discretisation = assemble(self._problem, parameters.names)
+        truth = Truth(discretisation, parameters, Team(self._truth.comm), proving=False)
+        for start in range(0, len(self._points), _BATCH):
+            points = self._points[start : start + _BATCH]
+            indices, solutions = start + np.arange(len(points)), np.zeros((len(points), truth.size))
+            for _ in solve_in_full(truth, indices, points, solutions, self._tolerance):
+                pass
+            rows.append(full_outputs(truth, points, solutions))
+        return np.concatenate(rows), self._problem.refined is not None
+
+    def steps(self) -> Iterator[int]:
+        team = self._truth.team
+        while len(self.outputs) < self.total:
+            found = team.together(lambda: (np.zeros(0), False) if team.group else self._solved())
+            values, goes_on = team.agree(found)
+            self.outputs = np.concatenate([self.outputs, values[None]])
+            self.total = self.total if goes_on else len(self.outputs)
+            yield len(self.outputs)
+
+
+def with_mesh_error(
+    truth: Truth, model: ModelData, study: Study, count: int, supervisor: Supervisor
+) -> ModelData:
+    """The model with its outputs on finer meshes. Collective.
+
+    If a finer problem fails and nobody asked for it, the model gets a warning instead.
+    """
+    levels = _Levels(truth, model, study, count)
+    supervisor.restore("refinement", levels)
+    try:
+        supervisor.complete("refinement", levels)
+    except WromError as error:
+        if study.validation.mesh_samples or isinstance(error, Interrupted):
+            raise
+        reason = f"the finer problem failed ({error}); validation.mesh_samples = 0 skips it"
+        if len(levels.outputs) < 2:
+            doubt(f"the error that the mesh makes is not known: {reason}")
+            return replace(model, metadata=model.metadata | {"no_mesh_error": reason})
+    outputs = levels.outputs
+    del levels
+    gc.collect()
+    return replace(model, mesh_outputs=outputs)
