@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import wrom_hpc
-from scripts.trials.bodies import Body, Frame, draw_body, write_gmsh
+from scripts.trials.bodies import Body, Frame, draw_body
+from scripts.trials.writers import write_mesh
 from tests.geometries import scratch
 from tests.truths import world
 
@@ -42,13 +43,13 @@ def random_body(seed, dimension, count, kind):
     return draw_body(np.random.default_rng(seed), dimension, count, kind)
 
 
-def mesh_file(body, sides=1.0, angle=0.0, origin=0.0):
-    """The body as a Gmsh file. Its groups are 11 (left), 12 (right) and 13 (the rest)."""
-    path, turn = new_path().with_suffix(".msh"), np.eye(body.dimension)
+def mesh_file(body, sides=1.0, angle=0.0, origin=0.0, suffix=".msh", **options):
+    """The body as a file. Its groups are 11 (left), 12 (right) and 13 (the rest)."""
+    path, turn = new_path().with_suffix(suffix), np.eye(body.dimension)
     turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
     if world().rank == 0:
         ones = np.ones(body.dimension)
-        write_gmsh(path, body, Frame(ones * sides, turn, ones * origin))
+        write_mesh(path, body.drawing(Frame(ones * sides, turn, ones * origin), **options))
     world().Barrier()
     return str(path)
 

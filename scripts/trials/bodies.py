@@ -1,40 +1,92 @@
 """Random meshes of the unit square or cube, and their placement in the world."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import skfem
 from scipy.spatial import Delaunay
+
+from scripts.trials.writers import ABAQUS_SIDES, Drawing, corner_lists
 
 # Boundary groups: two opposite ends, and the rest of the boundary.
 LEFT, RIGHT, SKIN = 11, 12, 13
-_GMSH_TYPES = {(1, 2): 1, (2, 3): 2, (2, 4): 3, (3, 4): 4}
+# A box's corners by bits, in the order of mesh files; and the cells that may fill it.
+_BOX = [0, 1, 3, 2, 4, 5, 7, 6]
+SKFEM_HEXAHEDRON = [0, 3, 1, 4, 2, 7, 5, 6]
+_FILLINGS = {
+    2: [[_BOX[:4]], [[0, 1, 3], [0, 3, 2]]],
+    3: [
+        [_BOX],
+        [[0, 1, 3, 4, 5, 7], [0, 3, 2, 4, 7, 6]],
+        [[1, 3, 7, 5, 0], [2, 6, 7, 3, 0], [4, 5, 7, 6, 0]],
+    ],
+}
+
+
+def skfem_mesh(points, cells):
+    shape = points.shape[1], cells.shape[1]
+    kinds = {(2, 3): "MeshTri", (2, 4): "MeshQuad", (3, 4): "MeshTet", (3, 8): "MeshHex"}
+    ordered = cells[:, SKFEM_HEXAHEDRON] if shape == (3, 8) else cells
+    return getattr(skfem, kinds[shape])(points.T.copy(), ordered.T.copy())
 
 
 @dataclass(frozen=True)
 class Body:
-    """`points` in the unit box, `cells` by their corners, and a region from 1 for each cell."""
+    """`points` in the unit box, `cells` by their corners, and a region from 1 for each cell.
+
+    `written` holds the blocks (region, corners) of a file whose cells split into `cells`.
+    """
 
     points: np.ndarray
     cells: np.ndarray
     regions: np.ndarray
+    written: list | None = None
 
     @property
     def dimension(self):
         return self.points.shape[1]
 
+    def _blocks(self):
+        return self.written or [
+            (tag, self.cells[self.regions == tag]) for tag in sorted(set(self.regions.tolist()))
+        ]
+
+    def _outer(self, blocks):
+        """Blocks (group, corners) of the outer facets."""
+        by_width = {}
+        for _, rows in blocks:
+            for side in corner_lists(ABAQUS_SIDES[self.dimension, rows.shape[1]]):
+                by_width.setdefault(len(side), []).append(rows[:, side])
+        for sides in map(np.concatenate, by_width.values()):
+            _, first, counts = np.unique(np.sort(sides), True, False, True, axis=0)
+            outer = sides[first[counts == 1]]
+            if blocks is self.written:  # where a square meets two triangles, neither is outer
+                known = {tuple(row) for rows in self.boundary().values() for row in rows.tolist()}
+                ends = np.sort(outer)[:, [*range(self.dimension - 1), -1]].tolist()
+                outer = outer[[tuple(row) in known for row in ends]]
+            along = self.points[outer, 0]
+            left, right = (along == 0).all(axis=1), (along == 1).all(axis=1)
+            groups = {LEFT: left, RIGHT: right, SKIN: ~left & ~right}
+            yield from ((tag, outer[own]) for tag, own in groups.items() if own.any())
+
     def boundary(self):
-        """The corners of the outer facets, by group."""
-        width = self.cells.shape[1]
-        local = list(itertools.combinations(range(width), self.dimension))
-        if (self.dimension, width) == (2, 4):
-            local = [(0, 1), (1, 2), (2, 3), (3, 0)]
-        sides = np.sort(self.cells[:, local].reshape(-1, self.dimension), axis=1)
-        sides, counts = np.unique(sides, axis=0, return_counts=True)
-        outer = sides[counts == 1]
-        along = self.points[outer, 0]
-        left, right = (along == 0).all(axis=1), (along == 1).all(axis=1)
-        return {LEFT: outer[left], RIGHT: outer[right], SKIN: outer[~left & ~right]}
+        """The corners of the outer facets, in rising order, by group."""
+        return {tag: np.sort(rows) for tag, rows in self._outer([(0, self.cells)])}
+
+    def drawing(self, frame, normal=2, level=0.0, without=()):
+        """The body in the world, `without` some facet groups. A flat one has `normal` = `level`."""
+        points = frame.place(self.points)
+        points = np.insert(points, normal, level, axis=1) if self.dimension == 2 else points
+        facets = [each for each in self._outer(self._blocks()) if each[0] not in without]
+        return Drawing(self.dimension, points, self._blocks(), facets)
+
+    def refined(self):
+        """With every edge halved, by scikit-fem. For any cells but tetrahedra."""
+        mesh = skfem_mesh(self.points, self.cells).refined()
+        cells = mesh.t.T[:, np.argsort(SKFEM_HEXAHEDRON)] if self.dimension == 3 else mesh.t.T
+        return Body(mesh.p.T, cells, np.tile(self.regions, 2**self.dimension))
 
 
 @dataclass(frozen=True)
@@ -61,12 +113,16 @@ def rotation(random, dimension):
 
 
 def draw_body(random, dimension, count, kind):
-    """About `count` cells: "regular", "jittered", "delaunay" (2-D) or "quadrilateral" (2-D)."""
-    per_box = {2: 1 if kind == "quadrilateral" else 2, 3: 6}[dimension]
+    """About `count` cells of a kind.
+
+    Simplices are "regular", "jittered" or, in 2-D, "delaunay". "boxes" are quadrilaterals or
+    hexahedra, and "mixed" has every shape.
+    """
+    per_box = 1 if kind == "boxes" else math.factorial(dimension)
     side = max(3, round((count / per_box) ** (1 / dimension)))
     index = np.indices((side + 1,) * dimension).reshape(dimension, -1).T
     points = index / side
-    if kind != "regular":
+    if kind != "regular" and (kind, dimension) != ("mixed", 2):
         inner = (index > 0) & (index < side)
         points += (
             inner
@@ -76,18 +132,34 @@ def draw_body(random, dimension, count, kind):
         )
     strides = (side + 1) ** np.arange(dimension)[::-1]
     firsts = index[(index < side).all(axis=1)] @ strides
+    box = (np.arange(2**dimension)[:, None] >> np.arange(dimension) & 1) @ strides
     if kind == "delaunay":
         cells = Delaunay(points).simplices
-    elif kind == "quadrilateral":
-        cells = firsts[:, None] + np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ strides
+    elif kind == "boxes":
+        cells = firsts[:, None] + box[_BOX[: len(box)]]
     else:
         paths = [np.r_[0, np.cumsum(order)] for order in itertools.permutations(strides)]
         cells = (firsts[:, None, None] + np.array(paths)).reshape(-1, dimension + 1)
     if kind != "delaunay" and side > 4 and random.random() < 0.3:  # a notch
         low = index[cells].min(axis=1) / side
         cells = cells[~((abs(low[:, 0] - 0.5) < 0.15) & (low[:, 1] > 0.6))]
+    if kind == "mixed":
+        return _mixed(random, points, cells, cells[::per_box, :1] + box)
     body = Body(points, cells, _regions(random, points[cells].mean(axis=1)))
     return _shuffled(random, body)
+
+
+def _mixed(random, points, simplices, boxes):
+    """The nodes keep their order, by which every filling of a box splits into its `simplices`."""
+    dimension, blocks = points.shape[1], {}
+    regions = _regions(random, points[boxes].mean(axis=1))
+    fillings = random.integers(len(_FILLINGS[dimension]), size=len(boxes))
+    for tag, filling in sorted({*zip(regions.tolist(), fillings.tolist(), strict=True)}):
+        rows = boxes[(regions == tag) & (fillings == filling)][:, _FILLINGS[dimension][filling]]
+        blocks[tag, filling] = tag, rows.reshape(-1, rows.shape[2])
+    return Body(
+        points, simplices, np.repeat(regions, math.factorial(dimension)), [*blocks.values()]
+    )
 
 
 def _regions(random, centres):
@@ -121,24 +193,3 @@ def unjoined(body):
     return replace(
         body, points=np.tile(body.points, (2, 1))[used], cells=cells.reshape(body.cells.shape)
     )
-
-
-def write_gmsh(path, body, frame):
-    points = np.pad(frame.place(body.points), [(0, 0), (0, 3 - body.dimension)])
-    blocks = [(body.dimension - 1, tag, each) for tag, each in body.boundary().items()]
-    blocks += [(body.dimension, tag, body.cells[body.regions == tag]) for tag in set(body.regions)]
-    elements = [
-        f"{_GMSH_TYPES[dimension, len(nodes)]} 2 {tag} {tag} {' '.join(map(str, nodes))}"
-        for dimension, tag, rows in blocks
-        for nodes in (rows + 1).tolist()
-    ]
-    nodes = [" ".join(map(repr, point)) for point in points.tolist()]
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
-    for name, rows in ("Nodes", nodes), ("Elements", elements):
-        lines += [
-            f"${name}",
-            str(len(rows)),
-            *(f"{n} {row}" for n, row in enumerate(rows, 1)),
-            f"$End{name}",
-        ]
-    path.write_text("\n".join(lines) + "\n")

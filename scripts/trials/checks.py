@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 import wrom_hpc
-from scripts.trials.reference import draws
+from scripts.trials.reference import Reference, draws
 
 _FRESH, _WITNESSES, _SAMPLES = 12, 4, 20_000
 # A run warns at 5% of the deviation. Few draws measure that loosely, so these leave room.
@@ -17,16 +17,26 @@ _SILENT, _NEEDLESS = 0.25, 0.02
 class Run:
     """A run's folder. Outputs are arrays (M, S), less the level and in units of the swing."""
 
-    def __init__(self, folder, case, volume):
+    def __init__(self, folder, case, volume, strength=None):
+        """`strength`: the size of the fluxes, in units of the case's conductance and swing."""
         self.case, self.model = case, wrom_hpc.load(folder)
         self.summary = json.loads((folder / "summary.json").read_text())
         self.folder, self.names = folder, self.model.parameter_names
-        self.sizes = np.array(
-            [volume if name == "integral" else 1.0 for name in self.model.output_names]
-        )
+        self.is_flux = np.array([name.startswith("flux") for name in self.model.output_names])
+        if strength is None:
+            values = [*self.model.outputs(draws(case, self.names, 16, seed=4)).values()]
+            strength = np.abs(values)[self.is_flux].max() / case.conductance / case.swing
+        self.strength, self.levels = max(strength, 1e-6), case.level * ~self.is_flux
+        self.sizes = np.where(self.is_flux, self.strength * case.conductance, 1.0)
+        self.sizes[self.model.output_names.index("integral")] = volume
 
     def plain(self, values):
-        return (values / self.sizes - self.case.level) / self.case.swing
+        return (values / self.sizes - self.levels) / self.case.swing
+
+    @property
+    def doubted(self):
+        """Whether it warns of more than its mesh, which the reference shares."""
+        return any("has a mesh error" not in sentence for sentence in self.summary["warnings"])
 
     def outputs(self, points):
         return self.plain(np.column_stack([*self.model.outputs(points).values()]))
@@ -54,7 +64,7 @@ def faults_of(run, twin, reference):
     deviations, size = cloud.std(axis=0), max(_rms(cloud).max(), 1e-3)
     fresh = draws(case, run.names, _FRESH, seed=2)
     # What two programs may differ by: their quadrature rules, and coordinates rounded to a map's.
-    inexact = traits["cells"] == "quadrilateral" or traits["extra"] in (
+    inexact = traits["cells"] == "boxes" or traits["extra"] in (
         "graded",
         "position",
         "interpolated",
@@ -67,6 +77,8 @@ def faults_of(run, twin, reference):
     else:
         yield from _accuracy_faults(run, reference, fresh, deviations, noise)
     yield from _statistics_faults(run, cloud)
+    yield from _balance_faults(run, fresh, noise)
+    yield from _mesh_error_faults(run, deviations, noise)
     yield from _needless_warnings(run, reference, cloud)
     if traits["extra"] != "field":  # whose modes turn with the mesh
         yield from _twin_faults(run, twin, fresh, deviations, size)
@@ -80,8 +92,7 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
     with h5py.File(run.folder / "rom.h5") as file:
         points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
     wrong = np.abs(run.plain(full) - run.truths(reference, points))
-    # A matrix in double precision holds no more at this contrast; the bound must allow for it.
-    rounding = 1e-15 * 10 ** min(run.case.traits["contrast"] + run.case.traits["spread"], 9)
+    rounding = _rounding(run)
     if (wrong > noise + rounding + 0.01 * deviations).any() and not run.warned("round-off"):
         yield f"the full solves are off by {wrong.max(axis=0)}, with deviations {deviations}"
     errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
@@ -89,11 +100,54 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
         yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, fresh)).max():.1e}"
     if run.model.bound_kind != "rigorous" and run.case.traits["extra"] != "interpolated":
         yield "an affine problem has no rigorous bound"
-    if (
-        not run.summary["warnings"]
-        and (_rms(errors) > _SILENT * deviations + noise + rounding).any()
-    ):
+    if not run.doubted and (_rms(errors) > _SILENT * deviations + noise + rounding).any():
         yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
+
+
+def _balance_faults(run, fresh, noise):
+    """Without a source, a model's fluxes add up to nothing, however poor it is."""
+    if "source" not in run.case.tables["problem"] and not run.warned("round-off"):
+        excess = np.abs(run.outputs(fresh)[:, run.is_flux].sum(axis=1)).max()
+        if excess > min(noise, 1e-7) + _rounding(run).max():
+            yield f"the fluxes leave {excess:.1e} unbalanced"
+
+
+def _levels(run):
+    """The outputs on the study's mesh and on the finer ones, and their points."""
+    with h5py.File(run.folder / "rom.h5") as file:
+        values = run.plain(file["mesh_outputs"][:])
+        return values, file["validation/points"][: values.shape[1]]
+
+
+def _changes(run):
+    values = _levels(run)[0]
+    return _rms(values[-1] - values[0]) + _rms(values[1] - values[0])
+
+
+def _mesh_error_faults(run, deviations, noise):
+    case, body = run.case, run.case.body
+    if not run.summary["mesh_samples"]:
+        if "mesh_samples" not in case.tables["validation"]:
+            yield "the mesh error was not measured"
+        return
+    values, points = _levels(run)
+    least = np.minimum(_rms(values[1] - values[0]), _rms(values[-1] - values[0]))
+    if (least > 0.2 * deviations + 1e-6 + _rounding(run)).any() and not run.warned("mesh|round-"):
+        yield f"the mesh changes the outputs by {least}, and nothing says so"
+    tetrahedra = (body.dimension, body.cells.shape[1]) == (3, 4)
+    if case.traits["extra"] != "field" and not tetrahedra and len(body.cells) < 1000:
+        wrong = np.abs(values[1, :2] - run.truths(Reference(case, body.refined()), points[:2]))
+        wrong[:, run.model.output_names.index("probe")] = 0
+        allowed = noise + 4 * _rounding(run) + 0.01 * deviations
+        if (wrong > allowed).any() and not run.warned("round-off"):
+            yield f"the solves on the finer mesh are off by {wrong.max(axis=0)}"
+
+
+def _rounding(run):
+    """What a matrix in double precision holds at this contrast; a flux magnifies that."""
+    traits = run.case.traits
+    rounding = 1e-15 * 10 ** min(traits["contrast"] + traits["spread"], 9)
+    return rounding * np.where(run.is_flux, 10 / min(run.strength, 1) / traits["thickness"] ** 2, 1)
 
 
 def _field_faults(run, reference, deviations):
@@ -103,7 +157,7 @@ def _field_faults(run, reference, deviations):
         yield f"the field keeps {reference.share:.3f} of its variance, not {share:.3f}"
     if reference.share < 0.77 and not run.warned("keeps only"):
         yield "nothing says that the field has lost its variance"
-    if not run.summary["warnings"]:
+    if not run.doubted:
         base, own = draws(run.case, run.names, 1, seed=3), [n.startswith("g_") for n in run.names]
         points = base * np.logical_not(own) + np.vstack([0 * base, np.eye(len(own))[own]])
         found, true = (
@@ -116,10 +170,11 @@ def _field_faults(run, reference, deviations):
 
 def _statistics_faults(run, cloud):
     outputs = json.loads((run.folder / "statistics.json").read_text())["outputs"]
-    for (name, output), values, unit in zip(outputs.items(), cloud.T, run.sizes, strict=True):
+    rows = zip(outputs.items(), cloud.T, run.sizes, run.levels, strict=True)
+    for (name, output), values, unit, level in rows:
         scale, noise = unit * run.case.swing, 1e-9 * (1 + abs(values).max())
         mean, deviation = (
-            (output["mean"] / unit - run.case.level) / run.case.swing,
+            (output["mean"] / unit - level) / run.case.swing,
             output["std"] / scale,
         )
         if run.warned(f'"{name}" has so heavy') or values.std() <= noise:
@@ -153,6 +208,7 @@ def _needless_warnings(run, reference, cloud):
                 measured[s] > 1e-11
                 and (measured[s] > _NEEDLESS * cloud[:, s].std() or run.warned("so heavy"))
             ),
+            "has a mesh error": lambda s=s: _changes(run)[s] > max(0.02 * cloud[:, s].std(), 1e-10),
             "so heavy a tail": lambda s=s: (
                 np.mean(centred[:, s] ** 4) > 7 * np.mean(centred[:, s] ** 2) ** 2
             ),

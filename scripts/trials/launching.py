@@ -10,8 +10,6 @@ import subprocess
 import sys
 import time
 
-from scripts.trials.bodies import write_gmsh
-
 _SECONDS = 300
 # Several seeds may share the cores.
 _SHARED = {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
@@ -48,7 +46,7 @@ def _warm(ranks, arguments, log):
 def launch(case, folder, warm=False):
     """Run a case in a new folder, and return the exit status with the last message."""
     folder.mkdir(parents=True)
-    write_gmsh(folder / "body.msh", case.body, case.frame)
+    case.write_mesh(folder)
     (folder / "study.toml").write_text(case.toml())
     (log := folder / "log.txt").touch()
     arguments = [

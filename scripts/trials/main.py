@@ -34,7 +34,9 @@ def judge(seed, folder, warm=False):
     reference = Reference(case)
     run = Run(folder / "study" / "out", case, reference.volume)
     volume = reference.volume * (twin.frame.sides / case.frame.sides).prod()
-    if faults := list(faults_of(run, Run(folder / "twin" / "out", twin, volume), reference)):
+    if faults := list(
+        faults_of(run, Run(folder / "twin" / "out", twin, volume, run.strength), reference)
+    ):
         return "fault", faults
     return ("warned" if run.model.warnings else "right"), list(run.model.warnings)
 

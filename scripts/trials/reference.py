@@ -13,13 +13,16 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from skfem.helpers import dot, grad
 
-_KINDS = {
-    (2, 3): (skfem.MeshTri, skfem.ElementTriP1, skfem.ElementTriP2),
-    (2, 4): (skfem.MeshQuad, skfem.ElementQuad1, skfem.ElementQuad2),
-    (3, 4): (skfem.MeshTet, skfem.ElementTetP1, skfem.ElementTetP2),
+from scripts.trials.bodies import skfem_mesh
+
+_ELEMENTS = {
+    (2, 3): (skfem.ElementTriP1, skfem.ElementTriP2),
+    (2, 4): (skfem.ElementQuad1, skfem.ElementQuad2),
+    (3, 4): (skfem.ElementTetP1, skfem.ElementTetP2),
+    (3, 8): (skfem.ElementHex1, skfem.ElementHex2),
 }
 _FUNCTIONS = {"exp": np.exp, "cos": np.cos, "__builtins__": {}}
-_stiffness = skfem.BilinearForm(lambda u, v, w: w.k * dot(grad(u), grad(v)))
+_stiffness = skfem.BilinearForm(lambda u, v, w: dot(w.k * grad(u), grad(v)))
 _mass = skfem.BilinearForm(lambda u, v, w: w.k * u * v)
 _load = skfem.LinearForm(lambda v, w: w.k * v)
 
@@ -47,11 +50,14 @@ def draws(case, names, count, seed):
 
 
 class Reference:
-    def __init__(self, case):
-        self.case, self.problem, body = case, case.tables["problem"], case.body
-        kind, *elements = _KINDS[body.dimension, body.cells.shape[1]]
+    """The case on its own mesh; or on a finer `body`, without the probe."""
+
+    def __init__(self, case, body=None):
+        self.case, self.problem = case, case.tables["problem"]
+        self.body = body = body or case.body
+        elements = _ELEMENTS[body.dimension, body.cells.shape[1]]
         points = case.frame.place(body.points) - case.frame.origin
-        self.mesh = mesh = kind(points.T.copy(), body.cells.T.copy())
+        self.mesh = mesh = skfem_mesh(points, body.cells)
         element = elements[self.problem["degree"] - 1]()
         self.basis = skfem.Basis(mesh, element, intorder=5)
         self.linear = skfem.Basis(mesh, elements[0](), quadrature=self.basis.quadrature)
@@ -114,10 +120,12 @@ class Reference:
 
     def _in_cells(self, table, values):
         places = self.basis.global_coordinates()
+        if isinstance(table, list):
+            return np.array([self._value(each, values, places) for each in table])
         if isinstance(table, str):
             return self._value(table, values, places)
         return sum(
-            self._value(formula, values, places) * (self.case.body.regions == tag)[:, None]
+            self._in_cells(formula, values) * (self.body.regions == tag)[:, None]
             for tag, formula in table.items()
         )
 
@@ -128,20 +136,26 @@ class Reference:
         if self.modes is not None:
             coefficients = [values[f"g_{k + 1}"] for k in range(self.modes.shape[1])]
             values["g"] = np.asarray(self.linear.interpolate(self.modes @ coefficients))
-        stiffness = _stiffness.assemble(basis, k=self._in_cells(problem["conductivity"], values))
+        conductivity = self._in_cells(problem["conductivity"], values)
+        shape = np.shape(basis.global_coordinates())
+        stiffness = _stiffness.assemble(basis, k=np.broadcast_to(conductivity, shape).copy())
         load = _load.assemble(basis, k=self._in_cells(problem.get("source", "0"), values))
-        exchange = 0 * stiffness
+        exchange, given, cooled = 0 * stiffness, dict.fromkeys(self.sides, 0.0), {}
         for tag, side in self.sides.items():
             places = side.global_coordinates()
             if tag in problem.get("flux", ()):
-                load += _load.assemble(side, k=self._value(problem["flux"][tag], values, places))
+                given[tag] += _load.assemble(
+                    side, k=self._value(problem["flux"][tag], values, places)
+                )
             if cooling := problem.get("convection", {}).get(tag):
                 h, ambient = (self._value(each, values, places) for each in cooling.values())
                 exchange += _mass.assemble(side, k=h)
-                load += _load.assemble(side, k=h * (ambient - level))
-        solution, free = np.zeros(basis.N), np.ones(basis.N, dtype=bool)
+                cooled[tag] = _load.assemble(side, k=h)
+                given[tag] += _load.assemble(side, k=h * (ambient - level))
+        load += sum(given.values())
+        solution, free, held = np.zeros(basis.N), np.ones(basis.N, dtype=bool), {}
         for tag, formula in problem.get("dirichlet", {}).items():
-            dofs = basis.get_dofs(self.facets[tag]).all()
+            held[tag] = dofs = basis.get_dofs(self.facets[tag]).all()
             solution[dofs] = self._value(formula, values, basis.doflocs[:, dofs]) - level
             free[dofs] = False
         matrix = (stiffness + exchange).tocsr()[free][:, free].tocsc()
@@ -151,4 +165,11 @@ class Reference:
             flows = entries.data * (solution[entries.col] - solution[entries.row])
             residual = load - exchange @ solution - np.bincount(entries.row, flows, basis.N)
             solution[free] += factor.solve(residual[free])
-        return {name: row @ solution for name, row in self.functionals.items()}
+        fluxes = {
+            name: np.sum(given[tag])
+            - np.sum(cooled.get(tag, 0.0) * solution)
+            - residual[held.get(tag, [])].sum()
+            for name, output in problem["outputs"].items()
+            if output["kind"] == "flux" and (tag := output["boundary"])
+        }
+        return {name: row @ solution for name, row in self.functionals.items()} | fluxes

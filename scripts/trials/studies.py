@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scripts.trials.bodies import LEFT, RIGHT, SKIN, Body, Frame, draw_body, rotation, unjoined
+from scripts.trials.writers import write_mesh
 
 # Length, conductivity, the solution's level and its swing, in SI units.
 SETTINGS = {
@@ -20,7 +21,11 @@ SETTINGS = {
 
 @dataclass(frozen=True)
 class Case:
-    """A study's tables with what its mesh file holds. Solutions are about level +- swing."""
+    """A study's tables with what its mesh file holds. Solutions are about level +- swing.
+
+    The tables speak of x and y, wherever a flat mesh lies. `body` is the mesh to be solved on,
+    which `stored` gives when it is refined. Fluxes are about `conductance` times the swing.
+    """
 
     tables: dict
     body: Body
@@ -30,6 +35,14 @@ class Case:
     ranks: int
     groups: int
     traits: dict
+    stored: Body
+    conductance: float
+
+    def write_mesh(self, folder):
+        problem, normal = self.tables["problem"], "zyx".index(self.traits["normal"])
+        without = problem.get("boundaries", ())
+        drawing = self.stored.drawing(self.frame, 2 - normal, normal * self.frame.sides[0], without)
+        write_mesh(folder / problem["mesh"], drawing, self.traits["order"] == 2)
 
     def toml(self):
         def text(value):
@@ -37,12 +50,14 @@ class Case:
                 return json.dumps(value)
             return "{ " + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + " }"
 
-        return "".join(
+        names = dict(zip("xy", "xyz".replace(self.traits["normal"], ""), strict=True))
+        whole = "".join(
             f"[{name}]\n"
             + "".join(f"{key} = {text(value)}\n" for key, value in table.items())
             + "\n"
             for name, table in self.tables.items()
         )
+        return re.sub(r"\b[xy]\b", lambda match: names[match[0]], whole)
 
 
 def _pick(random, **shares):
@@ -70,24 +85,31 @@ def draw_case(seed, twin=False):
     """The twin takes the same draws, and then changes units, level, origin and orientation."""
     random, other = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
     dimension, degree = int(random.choice([2, 2, 3])), int(random.choice([1, 1, 1, 2]))
-    kinds = {"regular": 2, "jittered": 2} | (
-        {"delaunay": 3, "quadrilateral": 2} if dimension == 2 else {}
-    )
+    kinds = {"regular": 2, "jittered": 2, "boxes": 2, "mixed": 2, "delaunay": 3 * (dimension == 2)}
     traits = {
         "setting": _pick(random, **dict.fromkeys(SETTINGS, 1)),
         "cells": _pick(random, **kinds),
-        "extra": _pick(random, none=8, graded=3, position=2, field=2, interpolated=1, unjoined=0.6),
+        "extra": _pick(
+            random, none=8, graded=3, position=2, field=2, interpolated=1, unjoined=0.6, axes=2
+        ),
         "contrast": float(random.choice([0, 0, 1, 3, 6, 9])),
         "spread": float(random.choice([0.1, 0.3, 0.5, 0.5, 1, 1, 2, 5])),
     }
     most = 1500 if traits["extra"] == "field" else 20_000 / (6 if degree == 2 else 1)
+    if traits["extra"] == "unjoined" and traits["cells"] == "mixed":
+        traits["cells"] = "regular"
+    halves = dimension == 2 or traits["cells"] == "boxes"
+    refine = int(halves and random.random() < 0.2)
+    most /= 2 ** (dimension * refine) * (6 if (dimension, traits["cells"]) == (3, "boxes") else 1)
     body = draw_body(random, dimension, 50 * (most / 50) ** random.random() ** 2, traits["cells"])
     body = unjoined(body) if traits["extra"] == "unjoined" else body
+    stored, body = body, body.refined() if refine else body
 
     length, conductivity, level, swing = SETTINGS[traits["setting"]]
     sides = np.r_[1.0, np.full(dimension - 1, random.choice([1, 1, 0.3, 0.05, 0.003]))]
     turn = rotation(random, dimension) if random.random() < 0.5 else np.eye(dimension)
     on_map = length > 100 and random.random() < 0.6
+    is_upright = (turn == np.eye(dimension)).all()
     origin = np.array([512_000.0, 5_403_000.0, 300.0][:dimension]) * on_map
     if twin:
         length, conductivity = (
@@ -97,18 +119,41 @@ def draw_case(seed, twin=False):
         swing *= 10 ** other.uniform(-2, 2)
         level = swing * float(other.choice([0.0, 273.15, -1000.0]))
         origin = length * other.uniform(-100, 100, dimension)
-        turn = turn if traits["extra"] == "position" else rotation(other, dimension)
+        turn = turn if traits["extra"] in ("position", "axes") else rotation(other, dimension)
     frame = Frame(length * sides, turn, origin)
     problem, parameters = _physics(random, body, frame, (conductivity, level, swing), traits)
-    tables = {"problem": {"kind": "diffusion", "mesh": "body.msh", "degree": degree, **problem}}
+    problem |= {"degree": degree, "refine": refine, "mesh": _file(random, stored, traits)}
+    if random.random() < 0.4 and is_upright and not twin:
+        ends = np.repeat(np.eye(dimension)[:1, None], 2, axis=1) * [[[0]], [[1]]]
+        ends[:, 1, 1:] = 1
+        boxes = zip((LEFT, RIGHT), frame.place(ends).tolist(), strict=True)
+        problem["boundaries"] = {tag: {"box": box} for tag, box in boxes}
+    tables = {"problem": {"kind": "diffusion", **problem}}
     tables |= {"parameters": parameters, **_methods(random, len(parameters), traits)}
     ranks = int(random.choice([1, 2, 2, 3]))
     groups = ranks if random.random() < 0.25 else 1
+    if random.random() < 0.5:
+        tables["validation"]["mesh_samples"] = 0
     if twin:
         tables["statistics"]["samples"] = tables["validation"]["samples"] = 0
         ranks = groups = 1
     traits |= {"dimension": dimension, "count": len(body.cells), "thickness": float(sides[-1])}
-    return Case(tables, body, frame, level, swing, ranks, groups, traits)
+    conductance = conductivity * frame.sides.prod() / length**2
+    return Case(tables, body, frame, level, swing, ranks, groups, traits, stored, conductance)
+
+
+def _file(random, body, traits):
+    """The mesh file's name. Its plane and its order go into the traits."""
+    simplices = traits["cells"] not in ("boxes", "mixed")
+    suffixes = ["msh", "xdmf", "exo", "inp", "med", "vtu", "vtk", "mesh", "meshb"]
+    suffix = str(random.choice(suffixes + ["xml"] * simplices))
+    if traits["extra"] == "unjoined" and suffix == "xdmf":
+        suffix = "vtu"  # a facet file of the second order is matched by position
+    curvable = simplices and suffix in ("xdmf", "vtu", "vtk")
+    traits["order"] = 2 if random.random() < 0.4 and curvable else 1
+    traits["normal"] = _pick(random, z=4, y=body.dimension == 2, x=body.dimension == 2)
+    traits["format"] = suffix
+    return f"body.{suffix}"
 
 
 def _physics(random, body, frame, scales, traits):
@@ -185,6 +230,12 @@ def _physics(random, body, frame, scales, traits):
     elif extra == "interpolated":
         parameters["a"] = {"distribution": "uniform", "bounds": [0.2, 0.8]}
         problem["source"] = f"{4 * power!r} * exp(-9 * ({along} - a)^2)"
+    elif extra == "axes":
+        first, across = (
+            problem["conductivity"][1],
+            amount("k_across", 0.2 * conductivity * steps[0]),
+        )
+        problem["conductivity"][1] = [first, across, f"3 * {first}"][: body.dimension]
     elif extra == "field":
         field = {
             "covariance": _pick(random, gaussian=2, exponential=1),
@@ -200,6 +251,9 @@ def _physics(random, body, frame, scales, traits):
         "probe": {"kind": "point", "at": frame.place(inside).tolist()},
         "part": {"kind": "mean", "region": int(random.choice(tags))},
         "skin": {"kind": "mean", "boundary": SKIN},
+        "flux_left": {"kind": "flux", "boundary": LEFT},
+        "flux_right": {"kind": "flux", "boundary": RIGHT},
+        "flux_skin": {"kind": "flux", "boundary": SKIN},
     }
     words = set(re.findall(r"\w+", json.dumps(problem)))
     return problem, {name: table for name, table in parameters.items() if name in words}

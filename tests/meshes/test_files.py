@@ -12,11 +12,11 @@ from tests.truths import world
 from wrom_hpc.meshfiles.contents import MeshSource
 
 
-def check_linear(mesh, volume):
+def check_linear(mesh, volume, **keys):
     """u = 1 + q x / k along the body."""
     import firedrake as fd
 
-    problem = {"mesh": mesh, "conductivity": "k", "dirichlet": {11: 1}, "flux": {12: "q"}}
+    problem = {"mesh": mesh, "conductivity": "k", "dirichlet": {11: 1}, "flux": {12: "q"}, **keys}
     result = run(problem, dict.fromkeys("kq", uniform(1, 3)))
     assert result.at("integral", k=2, q=3) == pytest.approx(volume * 1.75, rel=1e-8)
     field = wrom_hpc.load_basis(result.folder, comm=fd.COMM_SELF).field([2, 3])
@@ -31,7 +31,8 @@ def test_shuffled_meshes_of_each_kind_and_a_checkpoint():
 
     for dimension, count, kind in (
         (2, 1500, "delaunay"),
-        (2, 16, "quadrilateral"),
+        (2, 16, "boxes"),
+        (3, 64, "boxes"),
         (3, 400, "jittered"),
     ):
         check_linear(mesh := mesh_file(random_body(0, dimension, count, kind), angle=0.7), 1.0)
@@ -41,6 +42,75 @@ def test_shuffled_meshes_of_each_kind_and_a_checkpoint():
             file.save_mesh(load_domain(MeshSource(Path(mesh)), fd.COMM_SELF, "").mesh)
     world().Barrier()
     check_linear(str(saved), 1.0)
+    check_linear(str(saved), 1.0, refine=1)
+
+
+@parallel(1, 2, 3)
+def test_every_format_runs():
+    body = random_body(0, 3, 170, "mixed")
+    for suffix in ".xdmf", ".exo", ".inp", ".med", ".vtu", ".mesh":
+        check_linear(mesh_file(body, suffix=suffix), 1.0)
+    check_linear(mesh_file(square(4), suffix=".xml"), 1.0)
+
+
+@parallel(1, 2, 3)
+def test_a_flat_mesh_keeps_its_file_s_coordinates():
+    import meshio
+
+    for normal, up in (1, "z"), (0, "z"), (2, "y"):
+        flat, along = "xyz"[normal], "y" if normal == 0 else "x"
+        problem = {
+            "mesh": mesh_file(square(4), normal=normal, level=3.0),
+            "conductivity": "k",
+            "dirichlet": {11: f"{flat} + 2 * {up}", 13: f"3 + 2 * {up} + k * {along}"},
+            "flux": {12: f"k * k * {flat} / 3"},
+            "outputs": {
+                "three": {"kind": "point", "at": np.insert([0.3, 0.6], normal, 3).tolist()},
+                "two": {"kind": "point", "at": [0.3, 0.6]},
+            },
+        }
+        result = run(problem, {"k": uniform(1, 3)}, statistics={"samples": 64 * (normal == 1)})
+        assert result.at("three", k=2) == result.at("two", k=2) == pytest.approx(4.8)
+        if normal == 1:
+            points = meshio.read(result.folder / "fields" / "fields-0.vtu").points
+            assert (points[:, 1] == 3).all() and np.ptp(points[:, 2]) > 0
+    problem["outputs"]["three"]["at"][2] = 3.1
+    with pytest.raises(wrom_hpc.InputError, match="is in no cell"):
+        run(problem, {"k": uniform(1, 3)})
+
+
+@parallel(1, 2, 3)
+def test_groups_by_position():
+    """Two layers in series, on a thin strip far from the origin."""
+    mesh = mesh_file(square(6, lambda x, y: 1 + 0 * x), [1, 1e-4], origin=5e3, without=(11, 12, 13))
+    problem = {
+        "mesh": mesh,
+        "regions": {"far": {"box": [[5000.5, 4999], [5002, 5001]]}},
+        "boundaries": {
+            "in": {"box": [[5000, 5000], [5000, 5001]]},
+            "out": {"box": [[5001, 5001, 0], [5001, 5000, 0]]},
+            "floor": {"box": [[5000, 5000], [5001, 5000]]},
+        },
+        "conductivity": {1: 1, "far": "k"},
+        "dirichlet": {"in": 0},
+        "flux": {"out": 1},
+        "outputs": {
+            "end": {"kind": "mean", "boundary": "out"},
+            "floor": {"kind": "integral", "boundary": "floor"},
+            "rest": {"kind": "integral", "boundary": 0},
+        },
+    }
+    for refine in 0, 1:
+        result = run(problem | {"refine": refine}, {"k": uniform(1, 3)})
+        found = [result.at(name, k=2) for name in problem["outputs"]]
+        assert found == pytest.approx([0.75, 0.4375, 0.4375], rel=1e-5)
+    for change, words in (
+        ({"boundaries": {"in": {"box": [[0, 0], [1, 1]]}}}, "holds no whole outer facet"),
+        ({"regions": {"1": problem["regions"]["far"]}}, "has a group"),
+        ({"boundaries": {}}, r"\[problem.boundaries\] makes groups by position"),
+    ):
+        with pytest.raises(wrom_hpc.InputError, match=words):
+            run(problem | change, {"k": uniform(1, 3)})
 
 
 @parallel(2, 3)

@@ -2,24 +2,19 @@
 
 import numpy as np
 import pytest
-from wrom_hpc.meshes.gmsh_cells import read_cells
 
-from tests.geometries import CUBE, CUBE_GROUPS, HEXAHEDRA, PLATE, PLATE_GROUPS, gmsh_file
+from tests.geometries import CUBE, CUBE_GROUPS, PLATE, PLATE_GROUPS, gmsh_file
+from tests.meshfiles.measuring import measure, read_cells
 from wrom_hpc.errors import InputError, WromWarning
-from wrom_hpc.meshes.partition import bisect_cells, in_space_order
 
 FORMATS = [
     ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
 ]
 
 
-def measure(points, corners):
-    edges = points[corners[:, 1:]] - points[corners[:, :1]]
-    volumes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
-    return volumes.sum() / [1, 2, 6][edges.shape[1] - 1]
-
-
-@pytest.mark.parametrize("options", [*FORMATS, ("-save_parametric",)])
+@pytest.mark.parametrize(
+    "options", [*FORMATS, ("-save_parametric",), ("-format", "msh40"), ("-order", "2")]
+)
 def test_every_format_gives_the_groups_even_where_they_overlap(options):
     cells = read_cells(gmsh_file(PLATE + PLATE_GROUPS, *options))
     assert measure(cells.points, cells.corners) == pytest.approx(1)
@@ -49,14 +44,11 @@ def test_windows_line_ends_and_a_byte_order_mark(tmp_path):
 @pytest.mark.parametrize(
     ("geometry", "options", "words"),
     [
-        (PLATE, ("-order", "2"), "second-order.*gmsh -order 1"),
+        (PLATE, ("-order", "3"), "third or a higher order.*gmsh -order 1"),
         (PLATE, ("-format", "msh1"), 'format "1".*-format msh41'),
-        (PLATE, ("-format", "msh40"), 'format "4".*-format msh41'),
         (PLATE, ("-part", "2"), "partitioned"),
-        (PLATE + "Recombine Surface{1};", (), "quadrilaterals.*without Recombine"),
         (PLATE + "Physical Curve(1) = {1};", (), "only lines.*Physical Surface"),
         (PLATE + "Physical Surface(1) = {1}; Physical Curve(2) = {3};", (), "group 2.*not all"),
-        (CUBE + CUBE_GROUPS + HEXAHEDRA, (), "hexahedra.*without Recombine"),
         (CUBE, (), "surface in 3-D.*Physical Volume"),
     ],
 )
@@ -86,12 +78,3 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(options, tmp_path):
         except InputError:
             refused += 1
     assert refused > 50
-
-
-@pytest.mark.parametrize("parts", [1, 2, 3, 7])
-def test_bisection_shares_out_every_cell_evenly(parts):
-    cells = read_cells(gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0]))
-    for centres in (cells.points[cells.corners].mean(axis=1), np.indices((9, 9)).reshape(2, -1).T):
-        sizes = np.bincount(bisect_cells(centres * 1.0, parts, np.asarray))
-        assert len(sizes) == parts and np.ptp(sizes) <= 1
-        assert sorted(in_space_order(centres * 1.0, parts)) == list(range(len(centres)))

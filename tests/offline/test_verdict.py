@@ -110,7 +110,7 @@ def test_a_field_on_an_oblique_rod_is_that_of_a_straight_one():
 
 @parallel(1, 2, 3)
 def test_parts_that_touch_are_doubted_and_parts_that_overlap_are_refused():
-    bodies = square(), random_body(1, 3, 300, "jittered"), random_body(2, 2, 60, "quadrilateral")
+    bodies = square(), random_body(1, 3, 300, "jittered"), random_body(2, 2, 60, "boxes")
     for body in bodies:
         problem = plate(conductivity="a * b", dirichlet={11: 100, 12: 20})
         for sides, origin in (1.0, 0.0), ([900.0, 2.0, 2.0][: body.dimension], 5e6):

@@ -184,6 +184,10 @@ def _outer_sides(kinds: list[_Kind]) -> list[np.ndarray]:
     for sides in map(np.concatenate, by_width.values()):
         _, first, counts = np.unique(set_keys(sides), return_index=True, return_counts=True)
         blocks.append(sides[first[counts == 1]])
+    if len(blocks) > 1:  # a quadrilateral may meet the two triangles that it will be split into
+        keys = np.intersect1d(*(set_keys(split_faces(block)) for block in blocks))
+        firsts = (set_keys(split_faces(block)[: len(block)]) for block in blocks)
+        blocks = [block[~np.isin(own, keys)] for block, own in zip(blocks, firsts, strict=True)]
     return blocks
 
 

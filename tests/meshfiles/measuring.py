@@ -1,0 +1,35 @@
+"""Sizes of simplices, without the product's own geometry."""
+
+import numpy as np
+
+from wrom_hpc.meshfiles import cells
+from wrom_hpc.meshfiles.contents import MeshSource
+
+
+def read_cells(path, **keys):
+    return cells.read_cells(MeshSource(path, **keys))
+
+
+def measure(points, corners):
+    edges = points[corners[:, 1:]] - points[corners[:, :1]]
+    volumes = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+    return volumes.sum() / [1, 2, 6][edges.shape[1] - 1]
+
+
+def groups(mesh):
+    """The corners of the cell groups and of the facet groups, each by its name or else its tag."""
+    names, dimension = mesh.legend.names, mesh.points.shape[1]
+    return (
+        {names.get((dimension, t), str(t)): mesh.corners[r] for t, r in mesh.cell_groups.items()},
+        {names.get((dimension - 1, t), str(t)): rows for t, rows in mesh.facet_groups.items()},
+    )
+
+
+def sizes(mesh):
+    """The measure of every group of a mesh of simplices."""
+    return {k: measure(mesh.points, rows) for kind in groups(mesh) for k, rows in kind.items()}
+
+
+def places(points, corners):
+    """Elements as a set that no numbering changes."""
+    return {frozenset(map(tuple, each)) for each in points[corners].round(9).tolist()}

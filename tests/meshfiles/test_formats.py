@@ -1,0 +1,298 @@
+"""Other programs' files: written by meshio, by Gmsh, by VTK, and after their manuals."""
+
+import gzip
+import shutil
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+
+from scripts.trials.bodies import Frame
+from scripts.trials.writers import write_mesh
+from tests.geometries import PLATE, PLATE_GROUPS, gmsh_file
+from tests.meshfiles.measuring import groups, measure, places, read_cells, sizes
+from tests.studies import random_body, square
+from tests.support import launch
+from wrom_hpc.cli.main import main
+from wrom_hpc.errors import InputError
+from wrom_hpc.meshfiles.contents import MeshSource
+from wrom_hpc.meshfiles.formats import companions
+
+SUFFIXES = [".msh", ".xdmf", ".exo", ".inp", ".med", ".vtu", ".vtk", ".mesh", ".meshb", ".xml"]
+
+
+def drawn(body, **options):
+    ones = np.ones(body.dimension)
+    return body.drawing(Frame(ones, np.diag(ones), 0 * ones), **options)
+
+
+def written(folder, suffix, body=None, **options):
+    write_mesh(path := folder / f"part{suffix}", drawn(body or square(4), **options))
+    return path
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_every_kind_of_cell_keeps_its_place_and_its_groups(suffix, tmp_path):
+    for seed, (dimension, kind) in enumerate(
+        (d, k) for d in (2, 3) for k in ("jittered", "boxes", "mixed")
+    ):
+        if suffix == ".xml" and kind != "jittered":
+            continue
+        body = random_body(seed, dimension, 170, kind)
+        (folder := tmp_path / str(seed)).mkdir()
+        mesh = read_cells(written(folder, suffix, body))
+        regions = {tag: body.cells[body.regions == tag] for tag in set(body.regions.tolist())}
+        for found, true in zip(groups(mesh), (regions, body.boundary()), strict=True):
+            assert {int(name): places(mesh.points, rows) for name, rows in found.items()} == {
+                tag: places(body.points, rows) for tag, rows in true.items()
+            }
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(suffix, tmp_path, capfd):
+    path, random = written(tmp_path, suffix), np.random.default_rng(0)
+    content, refused = path.read_bytes(), 0
+    for cut in random.integers(len(content), size=12):
+        for damaged in content[:cut], content[:cut] + b"\0\xff?" + content[cut + 40 :]:
+            path.write_bytes(damaged)
+            try:
+                read_cells(path)
+            except InputError:
+                refused += 1
+    assert refused > 12 and not "".join(capfd.readouterr())
+
+
+LAYERS = """
+Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {2, 0, 0};
+Point(4) = {2, 1, 0}; Point(5) = {1, 1, 0}; Point(6) = {0, 1, 0};
+For i In {1:6}
+  Line(i) = {i, i % 6 + 1};
+EndFor
+Line(7) = {2, 5};
+Curve Loop(1) = {1, 7, 5, 6}; Plane Surface(1) = {1};
+Curve Loop(2) = {2, 3, 4, -7}; Plane Surface(2) = {2};
+Transfinite Curve{:} = 3; Transfinite Surface{1}; Recombine Surface{1};
+low[] = Extrude {0, 0, 1} { Surface{1, 2}; Layers{2}; Recombine; };
+high[] = Extrude {0, 0, 2} { Surface{low[0], low[6]}; };
+Physical Volume("low", 1) = {low[1], low[7]}; Physical Volume("high", 2) = {high[1], high[7]};
+Physical Surface("floor", 3) = {1, 2};
+"""
+_EXPORT = """
+import sys, gmsh
+gmsh.initialize(); gmsh.open(sys.argv[1])
+for order in 1, 2:
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1); gmsh.model.mesh.setOrder(order)
+    gmsh.option.setNumber("Mesh.SaveElementTagType", 2)
+    for suffix in ("msh", "med", "vtk") + ("inp", "mesh") * (order == 1):
+        gmsh.write(f"order-{order}.{suffix}")
+"""
+
+
+def test_what_gmsh_exports_of_all_four_solids_conforms(tmp_path):
+    launch("-c", _EXPORT, gmsh_file(LAYERS), cwd=tmp_path)
+    paths = sorted(tmp_path.iterdir())
+    assert len(paths) == 8
+    for path in paths:
+        mesh = read_cells(path)
+        assert len(mesh.counts) == 4 and not mesh.legend.doubts
+        found = sizes(mesh)
+        keys = ["low", "high", "floor"] if "low" in found else ["1", "2", "3"]
+        assert [found[key] for key in keys] == pytest.approx([2, 4, 2]), path.name
+        faces = np.sort(mesh.corners[:, mesh.shape.sides].reshape(-1, 3))
+        faces, counts = np.unique(faces, axis=0, return_counts=True)
+        assert measure(mesh.points, faces[counts == 1]) == pytest.approx(22), path.name
+
+
+def test_exodus_sides_are_those_that_vtk_finds(tmp_path):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOExodus import vtkExodusIIReader
+
+    path = written(tmp_path, ".exo", random_body(0, 3, 170, "mixed"))
+    reader = vtkExodusIIReader()
+    reader.SetFileName(str(path))
+    reader.UpdateInformation()
+    reader.SetAllArrayStatus(reader.SIDE_SET, 1)
+    reader.Update()
+    mesh = read_cells(path)
+    for index in range(3):
+        block = reader.GetOutput().GetBlock(4).GetBlock(index)
+        own = mesh.points[mesh.facet_groups[reader.GetObjectId(reader.SIDE_SET, index)]]
+        found = vtk_to_numpy(block.GetPoints().GetData())
+        own = np.unique(own.reshape(-1, 3), axis=0)
+        assert np.unique(found, axis=0) == pytest.approx(own, abs=1e-6)
+
+
+def test_exodus_in_hdf5_with_shells_names_and_node_sets(tmp_path):
+    def letters(*names):
+        return np.array([list(name.ljust(33, "\0")) for name in names], "S1")
+
+    with h5py.File(path := tmp_path / "part.e", "w") as file:
+        file.update(coordx=[0.0, 2, 2, 0], coordy=[0.0, 0, 1, 1], coordz=[0.0] * 4)
+        file.update(connect1=[[1, 2, 3, 4]], eb_prop1=[7], eb_names=letters("sheet"))
+        file["connect1"].attrs["elem_type"] = np.bytes_("SHELL4")
+        file.update(ss_prop1=[1], elem_ss1=[1], side_ss1=[3])
+        file.update(ns_prop1=[1, 2], ns_names=letters("", "end"), node_ns1=[3, 4], node_ns2=[2, 3])
+    mesh = read_cells(path)
+    cells, facets = groups(mesh)
+    assert list(cells) == ["sheet"] and list(mesh.cell_groups) == [7]
+    middles = {name: mesh.points[rows[0]].mean(axis=0).tolist() for name, rows in facets.items()}
+    assert middles == {"1": [1, 0], "nodeset_1": [1, 1], "end": [2, 0.5]}
+
+
+ASSEMBLY = """*Heading
+** Two instances of one part, as Abaqus/CAE writes them.
+*Part, name=Tile
+*Include, input=nodes.inp
+*Element, type=DC2D4
+1, 1, 2,
+   3, 3
+*Element, type=DC2D3
+2, 1, 3, 4
+*Elset, elset=Clay, generate
+1, 2, 1
+*End Part
+*Assembly, name=Assembly
+*Instance, name=Near, part=Tile
+*End Instance
+*Instance, name=Far, part=Tile
+5., 0., 0.
+5., 0., 0., 5., 0., 1., 90.
+*End Instance
+*Nset, nset=Foot, instance=Near
+1, 2
+*Elset, elset=_Hot_S2, internal, instance=Far
+2,
+*Surface, type=ELEMENT, name=Hot
+_HOT_s2, S2
+*Surface, name=Skin
+Near.Clay
+*End Assembly
+*Step
+*Node Print
+NT
+*End Step
+"""
+
+
+def test_an_abaqus_assembly_with_an_include_and_a_collapsed_cell(tmp_path):
+    (path := tmp_path / "job.inp").write_bytes(ASSEMBLY.replace("\n", "\r\n").encode())
+    with pytest.raises(InputError, match=r'"nodes.inp", which it includes, is missing'):
+        read_cells(path)
+    (tmp_path / "nodes.inp").write_text("*Node\n1, 0., 0.\n2, 2.D0, 0.\n3, 2., 1., 0.\n4, 0., 1.\n")
+    mesh = read_cells(path)
+    assert sizes(mesh) == pytest.approx(
+        {"Clay": 4, "Near": 2, "Far": 2, "Foot": 2, "Hot": 2, "Skin": 6}
+    )
+    assert mesh.points[groups(mesh)[1]["Hot"][0]].mean(axis=0) == pytest.approx([4, 1])
+    assert companions(MeshSource(path)) == [tmp_path / "nodes.inp"]
+
+
+DOLFINX = """<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude"><Domain>
+<Grid Name="mesh"><Topology TopologyType="Triangle" NumberOfElements="2">
+<DataItem Dimensions="2 3" NumberType="Int">0 1 2 0 2 3</DataItem></Topology>
+<Geometry GeometryType="XY"><DataItem Dimensions="4 2">0 0 2 0 2 1 0 1</DataItem></Geometry></Grid>
+<Grid Name="facet_tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>
+<Topology TopologyType="PolyLine" NumberOfElements="2" NodesPerElement="2">
+<DataItem Dimensions="2 2" NumberType="Int">0 1 1 2</DataItem></Topology>
+<Attribute Name="facet_tags" Center="Cell"><DataItem Dimensions="2 1">4 -6</DataItem></Attribute>
+</Grid><Grid Name="cell_tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>
+<Topology TopologyType="Triangle"><DataItem Dimensions="1 3">0 2 3</DataItem></Topology>
+<Attribute Name="cell_tags" Center="Cell"><DataItem Dimensions="1 1">9</DataItem></Attribute>
+</Grid></Domain></Xdmf>"""
+
+
+def test_xdmf_with_its_tags_in_further_grids(tmp_path):
+    (path := tmp_path / "mesh.xdmf").write_text(DOLFINX)
+    assert sizes(read_cells(path)) == pytest.approx({"9": 1, "4": 2, "-6": 1})
+
+
+def test_an_xdmf_facet_file_is_found_chosen_or_refused(tmp_path):
+    path = written(tmp_path, ".xdmf")
+    assert [each.name for each in companions(MeshSource(path))] == [
+        *("part_facets.xdmf", "part.h5", "part_facets.h5")
+    ]
+    (tmp_path / "part_facets.xdmf").rename(tmp_path / "a.xdmf")
+    assert sizes(read_cells(path))["13"] == pytest.approx(2)
+    shutil.copy(tmp_path / "a.xdmf", tmp_path / "b.xdmf")
+    assert (
+        '"a.xdmf", "b.xdmf"; choose one, as in problem.facet_file'
+        in (read_cells(path).legend.undecided[1])
+    )
+    assert sizes(read_cells(path, facet_file=tmp_path / "b.xdmf"))["13"] == pytest.approx(2)
+    write_mesh(tmp_path / "other.xdmf", drawn(square(5)))
+    with pytest.raises(InputError, match="that the mesh lacks"):
+        read_cells(path, facet_file=tmp_path / "other_facets.xdmf")
+    with pytest.raises(InputError, match=r"only data; name part\.xdmf"):
+        read_cells(tmp_path / "part.h5")
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(InputError, match=r'"part.h5", which is missing'):
+        read_cells(path)
+
+
+def test_of_several_arrays_a_key_picks_one(tmp_path):
+    mesh = drawn(square(4)).for_meshio("material")
+    mesh.cell_data["zone"] = [5 + 0 * each for each in mesh.cell_data["material"]]
+    mesh.cell_data["weight"] = [0.5 + each for each in mesh.cell_data["material"]]
+    mesh.write(path := tmp_path / "part.vtu")
+    reason = read_cells(path).legend.undecided[2]
+    assert '"material" (with 1, 2), "zone" (with 5); choose one, as in problem.cell_tags' in reason
+    found = sizes(read_cells(path, cell_tags="material"))
+    assert found == pytest.approx({"1": 0.5, "2": 0.5, "11": 1, "12": 1, "13": 2})
+    with pytest.raises(InputError, match=r'problem.cell_tags: it has no array "weight".*"zone"'):
+        read_cells(path, cell_tags="weight")
+    with pytest.raises(InputError, match=r"problem\.cell_tags is for .* this is Gmsh"):
+        read_cells(written(tmp_path, ".msh"), cell_tags="material")
+
+
+def test_a_conversion_by_meshio_keeps_gmsh_s_groups(tmp_path):
+    mesh = meshio.read(gmsh_file(PLATE + PLATE_GROUPS, "-format", "msh22"))
+    for suffix in ".vtu", ".xdmf":
+        mesh.write(path := tmp_path / f"part{suffix}")
+        found = read_cells(path)
+        assert measure(found.points, found.corners[found.cell_groups[3]]) == pytest.approx(1)
+        assert measure(found.points, found.facet_groups[15]) == pytest.approx(2)
+
+
+def test_dolfin_s_other_numbering_of_facets_and_its_packed_files(tmp_path):
+    body = random_body(0, 2, 60, "jittered")
+    path = written(tmp_path, ".xml", body)
+    cells = np.sort(np.concatenate([rows for _, rows in drawn(body).cells]))
+    facets = dict.fromkeys(tuple(np.delete(row, k)) for row in cells for k in range(3))
+    left = {tuple(row) for row in body.boundary()[11]}
+    marks = "".join(
+        f'<entity index="{n}" value="{4 * (f in left)}"/>' for n, f in enumerate(facets)
+    )
+    head = f'<dolfin><mesh_function type="uint" dim="1" size="{len(facets)}">'
+    (tmp_path / "part_facet_region.xml").write_text(f"{head}{marks}</mesh_function></dolfin>")
+    (packed := tmp_path / "part.xml.gz").write_bytes(gzip.compress(path.read_bytes()))
+    mesh = read_cells(packed)
+    assert places(mesh.points, mesh.facet_groups[4]) == places(body.points, body.boundary()[11])
+    write_mesh(tmp_path / "other.xml", drawn(square(3)))
+    with pytest.raises(InputError, match="does not fit"):
+        read_cells(path, facet_file=tmp_path / "other_facet_region.xml")
+
+
+def test_only_curved_cells_are_doubted_and_twisted_ones_refused(tmp_path):
+    disc = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.5;'
+    assert "are curved" in read_cells(gmsh_file(disc, "-order", "2")).legend.doubts[0]
+    write_mesh(path := tmp_path / "part.vtu", drawn(random_body(0, 3, 170, "jittered")), True)
+    assert not read_cells(path).legend.doubts
+    meshio.Mesh([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]], {"quad": [[0, 1, 2, 3]]}).write(
+        path
+    )
+    with pytest.raises(InputError, match="twisted"):
+        read_cells(path)
+
+
+def test_info_lists_a_mesh_without_firedrake(tmp_path, capsys):
+    path = written(tmp_path, ".exo", normal=1, level=3.0)
+    script = "import sys; from wrom_hpc.cli.main import main; main(sys.argv[1:]); "
+    said = launch("-c", script + "assert 'petsc4py' not in sys.modules", "info", path).stdout
+    rows = [line.split() for line in said.splitlines()]
+    assert "x from 0 to 1, y = 3, z from 0 to 1" in said and "32 triangles" in said
+    assert ["2", "16", "0.5"] in rows and ["13", "8", "2"] in rows
+    assert main(["info", "tests/samples/run-1-pod/basis.h5"]) == 0
+    assert "72 triangles" in capsys.readouterr().out
+    path.write_text("a letter")
+    assert main(["info", str(path)]) == 2 and "neither" in capsys.readouterr().err

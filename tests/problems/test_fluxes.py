@@ -1,0 +1,97 @@
+"""Flux outputs and conductivities by axis, against exact solutions."""
+
+import numpy as np
+import pytest
+
+import wrom_hpc
+from tests.geometries import PLATE, PLATE_GROUPS, shared_mesh
+from tests.studies import mesh_file, random_body, run, square, uniform
+from tests.support import parallel
+from wrom_hpc.online.model import data_of
+
+FLUXES = {f"f{tag}": {"kind": "flux", "boundary": tag} for tag in (11, 12, 13)}
+
+
+@parallel(1, 2, 3)
+def test_a_linear_solution_has_exact_fluxes_where_held_sides_meet():
+    for dimension, kind, degree in (2, "delaunay", 2), (2, "boxes", 1), (3, "jittered", 1):
+        problem = {
+            "mesh": mesh_file(random_body(1, dimension, 16 * dimension, kind)),
+            "degree": degree,
+            "conductivity": ["a", "b", "1"][:dimension],
+            "dirichlet": {"on_boundary": "293 + g * x + 2 * y"},
+            "outputs": FLUXES,
+        }
+        result = run(problem, dict.fromkeys("abg", uniform(1, 3)))
+        found = [result.at(name, a=2, b=3, g=1.5) for name in FLUXES]
+        assert found == pytest.approx([-3, 3, 0], abs=1e-9)
+
+
+@parallel(1, 2, 3)
+def test_the_fluxes_of_a_poor_model_balance_and_their_bounds_hold():
+    problem = {
+        "mesh": mesh_file(square(8)),
+        "conductivity": {1: ["a", "0.1 * a * (1 + x)"], 2: "b"},
+        "source": {2: "s"},
+        "dirichlet": {11: "290 + s * y"},
+        "flux": {12: "b"},
+        "convection": {"on_boundary": {"coefficient": "h", "ambient": 285}},
+        "outputs": FLUXES | {"all": {"kind": "flux", "boundary": "on_boundary"}},
+    }
+    tables = {"reduction": {"size": 2}, "validation": {"samples": 16, "mesh_samples": 0}}
+    model = run(problem, dict.fromkeys("absh", uniform(1, 3)), **tables).model
+    validation = data_of(model).validation
+    reduced, full = model.outputs(validation.points), validation.outputs.T
+    full = dict(zip(model.output_names, full, strict=True))
+    made = validation.points[:, model.parameter_names.index("s")] / 2
+    for values in reduced, full:
+        assert sum(values[name] for name in FLUXES) == pytest.approx(-made, abs=1e-9)
+        assert values["all"] == pytest.approx(-made, abs=1e-9)
+    for name in FLUXES:
+        errors = np.abs(reduced[name] - full[name])
+        assert (
+            errors.max() > 1e-5 and (errors <= model.output_bounds(validation.points)[name]).all()
+        )
+
+
+@parallel(1, 2)
+def test_the_flux_of_an_interpolated_problem_is_validated_by_its_true_forms():
+    problem = {
+        "mesh": mesh_file(square(8)),
+        "degree": 2,
+        "conductivity": "1 / (1 + a * x)",
+        "dirichlet": {11: 1, 12: 0},
+        "outputs": FLUXES,
+    }
+    result = run(problem, {"a": uniform(0, 2)}, validation={"samples": 3, "mesh_samples": 1})
+    validation = data_of(result.model).validation
+    assert validation.outputs[:, 1] == pytest.approx(1 / (1 + validation.points[:, 0] / 2), 1e-8)
+    assert result.at("f12", a=1.0) == pytest.approx(-2 / 3, rel=1e-3)
+
+
+@parallel(1, 2, 3)
+def test_an_inner_group_has_a_flux_only_with_a_condition():
+    problem = {
+        "mesh": str(shared_mesh(PLATE + PLATE_GROUPS)),
+        "conductivity": {"steel": "k", "air gap": 1},
+        "dirichlet": {"left": 0, "right": 0},
+        "outputs": {"seam": {"kind": "flux", "boundary": "seam"}},
+    }
+    with pytest.raises(
+        wrom_hpc.InputError, match=r"facets inside part\.msh that have no condition"
+    ):
+        run(problem, {"k": uniform(1, 3)})
+    problem["dirichlet"] |= {"bottom": "1 - abs(2 * x - 1)", "seam": 1}
+    assert run(problem, {"k": uniform(1, 3)}).at("seam", k=2) == pytest.approx(6)
+
+
+@parallel(1)
+def test_a_conductivity_needs_an_entry_for_each_axis():
+    problem = {"mesh": mesh_file(random_body(0, 3, 50, "regular")), "dirichlet": {11: 0}}
+    for value, words in (
+        (["k", 1], "2 entries, but .* is 3-D"),
+        (["k"], "a formula for each axis"),
+        (["k", 1, "k - 2"], r"conductivity\[2\].*can reach zero"),
+    ):
+        with pytest.raises(wrom_hpc.InputError, match=words):
+            run(problem | {"conductivity": value}, {"k": uniform(1, 3)})
