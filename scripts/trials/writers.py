@@ -133,12 +133,15 @@ def _exodus(path, drawing):
         file.floating_point_word_size, file.file_size, file.title = np.int32(8), np.int32(0), "body"
         flat = drawing.dimension == 2 and not drawing.points[:, 2].any()
         put("coord", drawing.points.T[: 3 - flat], "num_dim", "num_nodes")
+        file.createVariable("coor_names", "c", ("num_dim", "len_name")).data.fill(b"")
+        file.createVariable("time_whole", "d", ("time_step",))
         sides = drawing.sides(EXODUS_SIDES)
         for kind, count, tags in (
             ("eb", "num_el_blk", [tag for tag, _ in drawing.cells]),
             ("ss", "num_side_sets", list(sides)),
         ):
             put(f"{kind}_prop1", tags, count).name = "ID"
+            file.createVariable(f"{kind}_names", "c", (count, "len_name")).data.fill(b"")
             put(f"{kind}_status", [1] * len(tags), count)
         for k, (_, rows) in enumerate(drawing.cells, 1):
             connect = put(f"connect{k}", rows + 1, f"num_el_in_blk{k}", f"num_nod_per_el{k}")

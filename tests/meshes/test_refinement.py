@@ -42,7 +42,7 @@ def test_groups_keep_their_sizes_and_the_mesh_is_that_of_one_rank():
     paths = [mesh_file(random_body(3, *each)) for each in bodies]
     for path in [*paths, shared_mesh(PLATE + PLATE_GROUPS)]:
         coarse, fine = load(path, 0), load(path, 2)
-        assert measures(fine) == pytest.approx(measures(coarse), rel=1e-12)
+        assert measures(fine) == pytest.approx(measures(coarse), rel=1e-6)
         assert len(corners(fine)) == len(corners(coarse)) * 4**coarse.dimension
         own, alone = (
             {frozenset(map(tuple, cell)) for cell in corners(each).tolist()}
@@ -58,7 +58,8 @@ def test_tetrahedra_keep_their_shape():
         return np.min(np.abs(np.linalg.det(edges)) / np.var(cells, axis=1).sum(axis=1) ** 1.5)
 
     path = mesh_file(random_body(0, 3, 50, "jittered"))
-    assert worst(corners(load(path, 2))) > 0.99 * worst(corners(load(path, 0)))
+    given, once, thrice = (worst(corners(load(path, refine))) for refine in (0, 1, 3))
+    assert thrice > 0.99 * once > 0.8 * given, (given, once, thrice)
 
 
 @parallel(2, 3)

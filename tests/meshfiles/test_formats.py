@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+from dataclasses import replace
 
 import h5py
 import meshio
@@ -83,8 +84,7 @@ import sys, gmsh
 gmsh.initialize(); gmsh.open(sys.argv[1])
 for order in 1, 2:
     gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1); gmsh.model.mesh.setOrder(order)
-    gmsh.option.setNumber("Mesh.SaveElementTagType", 2)
-    for suffix in ("msh", "med", "vtk") + ("inp", "mesh") * (order == 1):
+    for suffix in ("msh", "med") + ("inp", "vtk") * (order == 1):
         gmsh.write(f"order-{order}.{suffix}")
 """
 
@@ -92,7 +92,7 @@ for order in 1, 2:
 def test_what_gmsh_exports_of_all_four_solids_conforms(tmp_path):
     launch("-c", _EXPORT, gmsh_file(LAYERS), cwd=tmp_path)
     paths = sorted(tmp_path.iterdir())
-    assert len(paths) == 8
+    assert len(paths) == 6
     for path in paths:
         mesh = read_cells(path)
         assert len(mesh.counts) == 4 and not mesh.legend.doubts
@@ -108,7 +108,12 @@ def test_exodus_sides_are_those_that_vtk_finds(tmp_path):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOExodus import vtkExodusIIReader
 
-    path = written(tmp_path, ".exo", random_body(0, 3, 170, "mixed"))
+    body = random_body(0, 3, 170, "mixed")
+    path = written(
+        tmp_path,
+        ".exo",
+        replace(body, written=[(k, rows) for k, (_, rows) in enumerate(body.written, 1)]),
+    )
     reader = vtkExodusIIReader()
     reader.SetFileName(str(path))
     reader.UpdateInformation()

@@ -5,7 +5,7 @@ import pytest
 
 from tests.geometries import CUBE, CUBE_GROUPS, PLATE, PLATE_GROUPS, gmsh_file
 from tests.meshfiles.measuring import measure, read_cells
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.errors import InputError
 
 FORMATS = [
     ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
@@ -22,7 +22,7 @@ def test_every_format_gives_the_groups_even_where_they_overlap(options):
     assert areas == pytest.approx({1: 0.5, 2: 0.5, 3: 1})
     lengths = {tag: measure(cells.points, each) for tag, each in cells.facet_groups.items()}
     assert lengths == pytest.approx({11: 1, 12: 1, 13: 1, 14: 1, 15: 2})
-    assert cells.names[2, 2] == "air gap"
+    assert cells.legend.names[2, 2] == "air gap"
 
 
 @pytest.mark.parametrize("options", FORMATS)
@@ -37,7 +37,7 @@ def test_windows_line_ends_and_a_byte_order_mark(tmp_path):
     original = gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0])
     path = tmp_path / "part.msh"
     path.write_bytes(b"\xef\xbb\xbf" + original.read_bytes().replace(b"\n", b"\r\n"))
-    assert read_cells(path).names == read_cells(original).names
+    assert read_cells(path).legend.names == read_cells(original).legend.names
     assert np.array_equal(read_cells(path).points, read_cells(original).points)
 
 
@@ -58,8 +58,8 @@ def test_refusals_give_the_cause_and_the_mend(geometry, options, words):
 
 
 def test_a_surface_that_gmsh_left_out_is_named():
-    with pytest.warns(WromWarning, match="Surface 2 has no cells"):
-        read_cells(gmsh_file(PLATE + "Physical Surface(1) = {1};"))
+    (sentence,) = read_cells(gmsh_file(PLATE + "Physical Surface(1) = {1};")).legend.doubts
+    assert "Surface 2 has no cells" in sentence
 
 
 @pytest.mark.parametrize("options", FORMATS)

@@ -9,7 +9,7 @@ import firedrake
 import numpy as np
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshes.plex import CELL_LABEL, FACET_LABEL, mark_facets
+from wrom_hpc.meshes.plex import CELL_LABEL, FACET_LABEL, mark_facets, stratum
 from wrom_hpc.meshfiles.cells import Legend
 from wrom_hpc.meshfiles.contents import FIRST_HIDDEN_TAG, UNTAGGED
 from wrom_hpc.meshfiles.geometry import Plane
@@ -122,10 +122,7 @@ class Domain:
         return self._boundary(tag)
 
     def _stratum(self, label: str, tag: int) -> np.ndarray:
-        plex = self.mesh.topology_dm
-        if not plex.hasLabel(label) or not plex.getStratumSize(label, tag):
-            return np.zeros(0, dtype=int)
-        return plex.getStratumIS(label, tag).indices
+        return stratum(self.mesh.topology_dm, label, tag)
 
     @cached_property
     def regions(self) -> dict[int, np.ndarray]:

@@ -12,6 +12,7 @@ from wrom_hpc.meshes.shares import Share
 from wrom_hpc.runtime.internals import announce_facet_tags, plex_from_shares, quick_mesh_setup
 
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
+_SCRATCH = "wrom scratch"
 # Our corners in the order of PETSc's DMPlex, by (dimension, corners).
 _PLEX_ORDER = {(3, 4): [1, 0, 2, 3], (3, 8): [0, 3, 2, 1, 4, 5, 6, 7]}
 
@@ -28,6 +29,13 @@ def integers(values: Any) -> np.ndarray:
     return np.ascontiguousarray(values, dtype=PETSc.IntType)
 
 
+def stratum(plex: Any, name: str, tag: int) -> np.ndarray:
+    """This rank's points that have `tag` in a label."""
+    if not plex.hasLabel(name) or not plex.getStratumSize(name, tag):
+        return np.zeros(0, dtype=int)
+    return plex.getStratumIS(name, tag).indices
+
+
 def mark(plex: Any, name: str, groups: Mapping[int, np.ndarray]) -> None:
     """Set a label to this rank's points of some groups, each in rising order."""
     plex.createLabel(name)
@@ -40,8 +48,10 @@ def mark(plex: Any, name: str, groups: Mapping[int, np.ndarray]) -> None:
 def mark_facets(mesh: Any, groups: Mapping[int, np.ndarray]) -> None:
     """Set facet groups on a finished mesh. Collective."""
     plex = mesh.topology_dm
-    mark(plex, FACET_LABEL, {tag: np.unique(points) for tag, points in groups.items()})
-    plex.labelComplete(plex.getLabel(FACET_LABEL))  # with their edges and vertices, on all ranks
+    mark(plex, _SCRATCH, {tag: np.unique(points) for tag, points in groups.items()})
+    plex.labelComplete(plex.getLabel(_SCRATCH))  # with their edges and vertices, on all ranks
+    mark(plex, FACET_LABEL, {tag: stratum(plex, _SCRATCH, tag) for tag in groups})
+    plex.removeLabel(_SCRATCH)
     announce_facet_tags(mesh, list(groups))
 
 

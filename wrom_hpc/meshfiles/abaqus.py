@@ -183,7 +183,8 @@ def _node_table(card: _Card) -> np.ndarray:
     values, width = card.numbers(float), len(_Card("", {}, lines[0]).rows()[0])
     if len(values) == width * len(lines) and width >= 3:
         return np.pad(values.reshape(-1, width), [(0, 0), (0, 1)])[:, :4]
-    return np.array([[*row, 0, 0][:4] for row in card.rows()], dtype=float)
+    rows = _Card("", {}, card.data.upper().replace("D", "E")).rows()
+    return np.array([[*row, 0, 0][:4] for row in rows], dtype=float)
 
 
 def _assembled(cards: Iterator[_Card]) -> _Model:

@@ -88,8 +88,14 @@ def _choices(arrays: Mapping[str, np.ndarray]) -> str:
 def _through_meshio(source: MeshSource, module: str) -> Contents:
     import meshio
 
-    with redirect_stderr(said := io.StringIO()):
-        read = getattr(meshio, module).read(str(source.path))
+    try:
+        with redirect_stderr(said := io.StringIO()):
+            read = getattr(meshio, module).read(str(source.path))
+    except (meshio.ReadError, KeyError) as error:
+        raise InputError(
+            f"meshio cannot read it ({str(error) or 'it gives no reason'}): it is truncated or "
+            "damaged, or has voxels, or prisms or pyramids of the second order; write it again"
+        ) from None
     if "cannot handle" in " ".join(said.getvalue().split()):  # it would drop those cells
         raise shapes.unsupported("cells of a type that meshio does not know")
     mesh = Contents()

@@ -115,11 +115,11 @@ class _File:
         yield Block(shape, nodes, arrays)
 
     @property
-    def dimension(self) -> int:
-        """That of its largest elements; -1 if a mixed topology hides it."""
+    def dimensions(self) -> set[int]:
+        """Those of its elements; none if a mixed topology hides them."""
         if any(_kind(grid).lower() == "mixed" for grid in self.grids):
-            return -1
-        return max(shapes.shape_called(_kind(grid)).dimension for grid in self.grids)
+            return set()
+        return {shapes.shape_called(_kind(grid)).dimension for grid in self.grids}
 
     @property
     def node_count(self) -> int | None:
@@ -153,7 +153,7 @@ def _facet_files(source: MeshSource, main: _File) -> list[Path]:
     """The neighbours that may hold this mesh's facets: by their name, or else by their nodes."""
     if source.facet_file is not None:
         return [source.facet_file]
-    if len({_kind(grid) for grid in main.grids}) > 1 or main.dimension < 0:
+    if len(main.dimensions) > 1:
         return []
     stem = re.escape(re.sub(r"[_-](mesh|domains?|cells|volumes?)$", "", source.path.stem))
     pattern = rf"{stem}(_mesh)?[_.-]?({_HINTS})(_regions?|_mesh|_tags)?|({_HINTS})[_-]{stem}"
@@ -163,9 +163,12 @@ def _facet_files(source: MeshSource, main: _File) -> list[Path]:
             continue
         with suppress(OSError, ValueError, KeyError, ElementTree.ParseError, InputError):
             other = _File(path)
-            if other.dimension == main.dimension - 1:
-                by_name += [path] * bool(re.fullmatch(pattern, path.stem, re.I))
+            is_named = bool(re.fullmatch(pattern, path.stem, re.I))
+            if main.dimensions and {each + 1 for each in other.dimensions} == main.dimensions:
+                by_name += [path] * is_named
                 by_nodes += [path] * (other.node_count in (main.node_count, None))
+            elif not (main.dimensions and other.dimensions):
+                by_name += [path] * is_named
     return by_name or by_nodes
 
 

@@ -57,7 +57,7 @@ def group_bytes(study: Study) -> tuple[float, float]:
         return 0.0, 0.0
     size, is_pod = study.reduction.size or 20, study.reduction.method == "pod"
     vectors = min(study.training.samples or _USUAL_SNAPSHOTS, _USUAL_SNAPSHOTS) * is_pod
-    vectors += size * (3 + terms * study.reduction.certify)
+    vectors += size * (3 + terms * study.reduction.certify * (1 if is_pod else 2))
     mesh = _VERTEX_BYTES[dimension] * vertices
     dofs = vertices * problem.degree**dimension
     assembled = mesh + dofs * _DOF_BYTES[dimension] * problem.degree

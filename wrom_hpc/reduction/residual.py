@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wrom_hpc.algebra.vectors import dots, multiply
+from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.online.certificate import Certificate
-from wrom_hpc.reduction.span import Span
+from wrom_hpc.reduction.span import DualSpan
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
 from wrom_hpc.solvers.riesz import DualNorm
@@ -35,7 +35,7 @@ class ResidualTable:
         self._clear()
 
     def _clear(self) -> None:
-        self._span: Span | None = Span(self._truth, norm=self.dual.apply)  # None: it cannot grow
+        self._span: DualSpan | None = DualSpan(self._truth, self.dual.apply)  # None: cannot grow
         self._table = np.zeros((0, 0))
         self._norms = np.zeros(0)
 
@@ -61,7 +61,9 @@ class ResidualTable:
             vectors = multiply(self._truth.norm, state.vectors["representatives"])
         same = np.isclose(state.values.get("dual_norm", 0.0), self._mark, rtol=1e-11, atol=0.0)
         self._span = (
-            Span(self._truth, vectors, self.dual.apply) if same and vectors is not None else None
+            DualSpan(self._truth, self.dual.apply, vectors)
+            if same and vectors is not None
+            else None
         )
 
     def update(self, basis: np.ndarray) -> None:
@@ -81,10 +83,8 @@ class ResidualTable:
     def _add(self, functionals: np.ndarray) -> None:
         assert self._span is not None
         for start in range(0, len(functionals), BLOCK):
-            block = functionals[start : start + BLOCK]
-            images = self.dual.apply(block)
-            norms = np.sqrt(np.abs(dots(self._truth.comm, block, images)))
-            columns = self._span.extend(block, _ALLOWANCE * norms, images).T
+            coordinates, norms = self._span.absorb(functionals[start : start + BLOCK], _ALLOWANCE)
+            columns = coordinates.T
             older = np.pad(self._table, [(0, len(columns) - len(self._table)), (0, 0)])
             self._table = np.hstack([older, columns])
             self._norms = np.concatenate([self._norms, norms])

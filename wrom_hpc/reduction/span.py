@@ -18,6 +18,8 @@ _GRAM_RANGE = 1e-9
 _PASSES = 8
 _BLOCK = 32
 _RESERVED = 192
+# How far from orthonormal the images' own error may leave a dual span.
+_MISFIT = 1e-9
 
 
 def _subtract(rows: np.ndarray, factors: np.ndarray, vectors: np.ndarray) -> None:
@@ -26,34 +28,17 @@ def _subtract(rows: np.ndarray, factors: np.ndarray, vectors: np.ndarray) -> Non
         blas.dgemm(-1.0, vectors.T, factors.T, 1.0, rows.T, overwrite_c=True)
 
 
-class Span:
-    """Rows of `vectors`, orthonormal in an inner product. All calls are collective.
+class Rows:
+    """An array (size, n) that grows by rows, without ever existing twice."""
 
-    That is the problem's, unless `norm` applies the matrix of another to each row.
-    """
-
-    def __init__(
-        self,
-        truth: Truth,
-        vectors: np.ndarray | None = None,
-        norm: Callable[[np.ndarray], np.ndarray] | None = None,
-    ) -> None:
-        self._norm = norm or partial(multiply, truth.norm)
-        self._comm, self._agree = truth.comm, truth.team.agree
-        self._store = np.empty((0, truth.size)) if vectors is None else vectors
-        self.size = len(self._store)
+    def __init__(self, rows: np.ndarray) -> None:
+        self._store, self.size = rows, len(rows)
 
     @property
     def vectors(self) -> np.ndarray:
         return self._store[: self.size]
 
-    def _products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return total(self._comm, left @ right.T)
-
-    def _eigen(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._agree(np.linalg.eigh((gram + gram.T) / 2))
-
-    def _append(self, new: np.ndarray) -> None:
+    def append(self, new: np.ndarray) -> None:
         size = self.size + len(new)
         if not self.size:  # pages cost nothing until they are written
             self._store = np.empty((max(size, _RESERVED), self._store.shape[1]))
@@ -68,16 +53,43 @@ class Span:
         self._store[self.size : size] = new
         self.size = size
 
+
+def _real_directions(lengths: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """What makes nearly orthonormal rows quite so, from the eigenpairs of their Gram matrix."""
+    if lengths[0] > 0.25:
+        return (directions / np.sqrt(lengths)) @ directions.T
+    real = lengths > 0.25  # the others were round-off that lay in the span
+    return (directions[:, real] / np.sqrt(lengths[real])).T
+
+
+class Span(Rows):
+    """`vectors` that are orthonormal in the problem's inner product. All calls are collective."""
+
+    def __init__(self, truth: Truth, vectors: np.ndarray | None = None) -> None:
+        super().__init__(np.empty((0, truth.size)) if vectors is None else vectors)
+        self._norm = partial(multiply, truth.norm)
+        self._comm, self._agree = truth.comm, truth.team.agree
+
+    def _products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return total(self._comm, left @ right.T)
+
+    def _eigen(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._agree(np.linalg.eigh((gram + gram.T) / 2))
+
+    def _long_directions(self, gram: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Unit combinations of rows that exceed 1 / `scale`, and whether those are all of them."""
+        lengths, directions = self._eigen(gram * np.outer(scale, scale))
+        kept = np.flatnonzero(lengths > max(1.0, _GRAM_RANGE * lengths[-1]))[::-1]
+        mixing = (directions[:, kept] / np.sqrt(lengths[kept])).T * scale
+        return mixing, _GRAM_RANGE * lengths[-1] <= 1.0
+
     def _orthonormalised(self, candidates: np.ndarray) -> np.ndarray:
         """The second Gram-Schmidt pass, for rows that the first left nearly orthonormal."""
         images = self._norm(candidates)
         overlap = self._products(images, self.vectors)
         lengths, directions = self._eigen(self._products(images, candidates) - overlap @ overlap.T)
         _subtract(candidates, overlap, self.vectors)
-        if lengths[0] > 0.25:
-            return (directions / np.sqrt(lengths)) @ directions.T @ candidates
-        real = lengths > 0.25  # the others were round-off that lay in the span
-        return (directions[:, real] / np.sqrt(lengths[real])).T @ candidates
+        return _real_directions(lengths, directions) @ candidates
 
     def extend(
         self, rows: np.ndarray, allowances: np.ndarray, images: np.ndarray | None = None
@@ -97,19 +109,70 @@ class Span:
                 coordinates += overlap
                 _subtract(rows, overlap, self.vectors)
                 images = self._norm(rows)
-            lengths, directions = self._eigen(self._products(images, rows) * np.outer(scale, scale))
-            kept = np.flatnonzero(lengths > max(1.0, _GRAM_RANGE * lengths[-1]))[::-1]
-            if not len(kept):
+            mixing, is_all = self._long_directions(self._products(images, rows), scale)
+            if not len(mixing):
                 break
-            mixing = (directions[:, kept] / np.sqrt(lengths[kept])).T * scale
             new = self._orthonormalised(mixing @ rows)
-            self._append(new)
+            self.append(new)
             along = self._products(images, new)
             coordinates = np.hstack([coordinates, along])
-            if _GRAM_RANGE * lengths[-1] <= 1.0 and len(new) == len(kept):
+            if is_all and len(new) == len(mixing):
                 break
             _subtract(rows, along, new)
         return coordinates
+
+
+class DualSpan(Span):
+    """Functionals that are orthonormal in a dual norm.
+
+    To `apply` that norm's matrix costs a solve, so the vectors' images are kept beside them.
+    """
+
+    def __init__(
+        self,
+        truth: Truth,
+        apply: Callable[[np.ndarray], np.ndarray],
+        vectors: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(truth, vectors)
+        self._apply, self._images = apply, Rows(np.empty((0, truth.size)))
+
+    def absorb(self, rows: np.ndarray, allowance: float) -> tuple[np.ndarray, np.ndarray]:
+        """As `extend`, with an allowance relative to each row's norm. Also returns those norms."""
+        while (known := self._images.size) < self.size:  # after a checkpoint
+            self._images.append(self._apply(self.vectors[known : known + _BLOCK]))
+        rows, coordinates = np.ascontiguousarray(rows), np.zeros((len(rows), self.size))
+        for turn in range(_PASSES):
+            for _ in range(2):
+                coordinates += (overlap := self._products(rows, self._images.vectors))
+                _subtract(rows, overlap, self.vectors)
+            gram = self._products(images := self._apply(rows), rows)
+            if not turn:
+                norms = np.sqrt(np.square(coordinates).sum(axis=1) + np.abs(np.diag(gram)))
+                scale = np.divide(1 / allowance, norms, out=np.zeros(len(rows)), where=norms > 0)
+            mixing, is_all = self._long_directions(gram, scale)
+            if not len(mixing):
+                break
+            new, images = self._orthonormal_pairs(mixing @ rows, mixing @ images)
+            self.append(new)
+            self._images.append(images)
+            coordinates = np.hstack([coordinates, along := self._products(rows, images)])
+            if is_all and len(new) == len(mixing):
+                break
+            _subtract(rows, along, new)
+        return coordinates, norms
+
+    def _orthonormal_pairs(self, new: np.ndarray, images: np.ndarray) -> list[np.ndarray]:
+        """The second Gram-Schmidt pass. Images that cancellation has spoilt are made anew."""
+        overlap, gram = self._products(new, self._images.vectors), self._products(images, new)
+        misfits = np.hstack([gram - gram.T, overlap - self._products(images, self.vectors)])
+        _subtract(new, overlap, self.vectors)
+        if self._agree(np.abs(misfits).max() > _MISFIT):
+            images = self._apply(new)
+        else:
+            _subtract(images, overlap, self._images.vectors)
+        mixing = _real_directions(*self._eigen(self._products(images, new)))
+        return [mixing @ new, mixing @ images]
 
 
 class Galerkin:

@@ -148,10 +148,11 @@ def advice(model: ReducedModel, statistics: Mapping[str, Any]) -> list[str]:
         "sampling": "raise statistics.samples",
     }
     outputs, sentences = statistics["outputs"], []
+    start = "Of the other two, reduce" if data.mesh_outputs is None else "Reduce"
     for kind, mend in mends.items():
         if names := [name for name, output in outputs.items() if _largest(output) == kind]:
             which = "" if len(names) == len(outputs) else f" for {listing(names, 6)}"
-            sentences.append(f"Reduce the {kind} error first{which}: {mend}.")
+            sentences.append(f"{start} the {kind} error first{which}: {mend}.")
     if data.mesh_outputs is None:
         reason = data.metadata.get("no_mesh_error") or "set validation.mesh_samples = 8"
         sentences.insert(0, f"The mesh error was not measured, and may be the largest: {reason}.")
