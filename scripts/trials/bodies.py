@@ -151,7 +151,8 @@ def draw_body(random, dimension, count, kind):
 
 def _mixed(random, points, simplices, boxes):
     """The nodes keep their order, by which every filling of a box splits into its `simplices`."""
-    dimension, blocks = points.shape[1], {}
+    dimension, blocks, used = points.shape[1], {}, np.unique(boxes)
+    points, simplices, boxes = points[used], used.searchsorted(simplices), used.searchsorted(boxes)
     regions = _regions(random, points[boxes].mean(axis=1))
     fillings = random.integers(len(_FILLINGS[dimension]), size=len(boxes))
     for tag, filling in sorted({*zip(regions.tolist(), fillings.tolist(), strict=True)}):

@@ -117,7 +117,8 @@ def test_exodus_sides_are_those_that_vtk_finds(tmp_path):
     reader = vtkExodusIIReader()
     reader.SetFileName(str(path))
     reader.UpdateInformation()
-    reader.SetAllArrayStatus(reader.SIDE_SET, 1)
+    for index in range(3):
+        reader.SetObjectStatus(reader.SIDE_SET, index, 1)
     reader.Update()
     mesh = read_cells(path)
     for index in range(3):
