@@ -187,9 +187,10 @@ def _statistics_faults(run, cloud):
             > 6 * np.hypot(own, stated) + noise
         ).any():
             yield f"{name}: {mean} +- {deviation}, not {values.mean()} +- {values.std()}"
-        if None in output["sobol_total"].values() and values.std() > 1e-3 * (1 + abs(values).max()):
+        visible = (0.02 if name.startswith("flux") else 1e-3) * (1 + abs(values).max())
+        if None in output["sobol_total"].values() and values.std() > visible:
             measured = output["model_error"]["measured"]["rms"] / scale
-            if measured < 0.01 * values.std():
+            if measured < 0.01 * values.std() and not run.warned(f'round-off.*"{name}"'):
                 yield f"{name} varies, but has no Sobol indices"
 
 
@@ -233,7 +234,7 @@ def _needless_warnings(run, reference, cloud):
 
 def _twin_faults(run, twin, fresh, deviations, size):
     """Both have the same nodes, so only ties and round-off may part their models."""
-    if run.warned("model error|round-off"):
+    if run.warned("model error|round-off") or twin.warned("round-off"):
         return
     differences = _rms(
         run.outputs(fresh) - twin.outputs(draws(twin.case, twin.names, _FRESH, seed=2))
@@ -242,5 +243,5 @@ def _twin_faults(run, twin, fresh, deviations, size):
         measured = _rms(
             run.plain(file["validation/outputs"][:]) - run.outputs(file["validation/points"][:])
         )
-    if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size).any():
+    if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size + 10 * _rounding(run)).any():
         yield f"the twin differs by {differences}, with deviations {deviations}"

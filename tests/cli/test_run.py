@@ -181,5 +181,6 @@ def test_warnings_are_printed_last(tmp_path):
     arguments = command("-m", "wrom_hpc", "run", "-o", tmp_path, *options)
     both = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     lines = subprocess.run(arguments, timeout=120, env=dict(os.environ), **both).stdout.splitlines()
-    (sentence,) = wrom_hpc.load(tmp_path).warnings
-    assert lines[-1] == f"wrom: warning: {sentence}" and "reduction.size" in sentence
+    of_model, of_mesh = wrom_hpc.load(tmp_path).warnings
+    assert lines[-2:] == [f"wrom: warning: {of_model}", f"wrom: warning: {of_mesh}"]
+    assert "reduction.size" in of_model and "problem.cells" in of_mesh

@@ -69,7 +69,7 @@ def test_the_beam_from_a_script_bends_as_beam_theory_says(tmp_path):
 
 
 def test_a_refused_mesh_ends_every_rank_with_status_2(tmp_path):
-    mesh = json.dumps(str(gmsh_file(PLATE, "-order", "2")))
+    mesh = json.dumps(str(gmsh_file(PLATE, "-order", "3")))
     (tmp_path / "study.toml").write_text(
         f'[problem]\nkind = "diffusion"\nmesh = {mesh}\nconductivity = "k"\ndirichlet.0 = 0\n'
         '[parameters.k]\ndistribution = "uniform"\nbounds = [1, 3]\n'

@@ -39,7 +39,10 @@ def test_stored_checkpoints_resume_without_a_solve():
             model = wrom_hpc.run(SAMPLES / f"run-1-{method}" / "study.toml", folder)
             summary = json.loads((folder / "summary.json").read_text())
             assert (summary["truth_solves"], summary["validation_solves"], model.size) == (0, 0, 3)
-            assert sorted(path.name for path in folder.glob("checkpoint/*")) == before
+            finer = ["refinement-000001"] * bool(summary["mesh_samples"])
+            assert sorted(path.name for path in folder.glob("checkpoint/*")) == sorted(
+                before + finer
+            )
         if method == "pod":
             point = [1.2, 2.7, 2.0, 1.6]
             assert model.error_bound(point) == pytest.approx(stored.error_bound(point), rel=1e-9)

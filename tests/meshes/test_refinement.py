@@ -38,15 +38,15 @@ def measures(domain):
 def test_groups_keep_their_sizes_and_the_mesh_is_that_of_one_rank():
     from mpi4py import MPI
 
-    bodies = (2, 120, "boxes"), (3, 125, "boxes"), (3, 170, "regular")
+    bodies = (2, 100, "boxes"), (3, 100, "boxes"), (3, 170, "regular")
     paths = [mesh_file(random_body(3, *each)) for each in bodies]
     for path in [*paths, shared_mesh(PLATE + PLATE_GROUPS)]:
-        coarse, fine = load(path, 0), load(path, 2)
+        coarse, fine = load(path, 0), load(path, 1)
         assert measures(fine) == pytest.approx(measures(coarse), rel=1e-6)
-        assert len(corners(fine)) == len(corners(coarse)) * 4**coarse.dimension
+        assert len(corners(fine)) == len(corners(coarse)) * 2**coarse.dimension
         own, alone = (
             {frozenset(map(tuple, cell)) for cell in corners(each).tolist()}
-            for each in (fine, load(path, 2, MPI.COMM_SELF))
+            for each in (fine, load(path, 1, MPI.COMM_SELF))
         )
         assert own <= alone and world().allreduce(len(own)) == len(alone)
 

@@ -14,7 +14,7 @@ from tests.truths import world
 from wrom_hpc import WromError
 
 BLOCK = {"kind": "thermal-block", "blocks": [2, 2], "cells": 6}
-TABLES = {"validation": {"samples": 3}, "statistics": {"samples": 64}}
+TABLES = {"validation": {"samples": 3, "mesh_samples": 0}, "statistics": {"samples": 64}}
 
 
 def attempt(folder, size, failing=None):

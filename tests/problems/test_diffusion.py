@@ -254,7 +254,7 @@ REFUSED = [
     ({"convection": {12: {"coefficient": "k - 2"}}}, "can be negative"),
     ({"dirichlet": {}, "convection": {12: {"coefficient": "k - 1"}}}, "nothing fixes the level"),
     ({"outputs": {"t": {"kind": "point", "at": [2, 0]}}}, r"in no cell.*\(0, 0\) to \(1, 1\)"),
-    ({"outputs": {"t": {"kind": "point", "at": [0, 0, 0]}}}, "3 coordinates"),
+    ({"outputs": {"t": {"kind": "point", "at": [0, 0, 0, 0]}}}, "4 coordinates"),
     ({"outputs": {"t": {"kind": "mean", "boundary": 5}}}, r"outputs\.t\.boundary: no boundary"),
     ({"outputs": {"k": {"kind": "mean"}}}, "name of a parameter"),
 ]
@@ -282,7 +282,7 @@ def test_bad_meshes_are_refused_on_every_rank():
             shared_mesh(UNJOINED),
             r"level of u in the part of part.msh at \(4, 0\).*BooleanFragments",
         ),
-        (plate("-order", "2"), r"problem\.mesh: part\.msh: it has second-order"),
+        (plate("-order", "3"), r"problem\.mesh: part\.msh: it has elements of the third"),
         (shared_mesh(PLATE + twice), "cells overlap"),
         (folder / "other.h5", "no Firedrake mesh"),
         (folder / "cut.h5", "truncated or damaged"),

@@ -19,10 +19,12 @@ def test_a_linear_solution_has_exact_fluxes_where_held_sides_meet():
             "mesh": mesh_file(random_body(1, dimension, 16 * dimension, kind)),
             "degree": degree,
             "conductivity": ["a", "b", "1"][:dimension],
-            "dirichlet": {"on_boundary": "293 + g * x + 2 * y"},
+            "dirichlet": {"on_boundary": "293 + g * (x + 2 * y)"},
             "outputs": FLUXES,
         }
-        result = run(problem, dict.fromkeys("abg", uniform(1, 3)))
+        parameters = {"a": uniform(1, 3), "b": uniform(1, 3), "g": uniform(-2, 2)}
+        result = run(problem, parameters, validation={"samples": 2 * (kind == "boxes")})
+        assert not result.model.warnings  # a flux that is zero has no mesh error
         found = [result.at(name, a=2, b=3, g=1.5) for name in FLUXES]
         assert found == pytest.approx([-3, 3, 0], abs=1e-9)
 
@@ -95,3 +97,15 @@ def test_a_conductivity_needs_an_entry_for_each_axis():
     ):
         with pytest.raises(wrom_hpc.InputError, match=words):
             run(problem | {"conductivity": value}, {"k": uniform(1, 3)})
+
+
+@parallel(2)
+def test_a_flux_beside_a_far_better_conductor_is_right_or_doubted():
+    problem = {"conductivity": {1: "1e9 * k", 2: "k"}, "dirichlet": {11: 300, 12: 299}}
+    outputs = FLUXES | {"all": {"kind": "flux", "boundary": "on_boundary"}}
+    for height in 1.0, 1e-3:
+        mesh = mesh_file(square(8), [1.0, height])
+        result = run(problem | {"mesh": mesh, "outputs": outputs}, {"k": uniform(1, 3)})
+        assert result.warned("round-off may change the flux", '"f11"') == (height < 1)
+        found = result.at("f11" if height == 1 else "f12", k=2)
+        assert abs(found) == pytest.approx(4 * height, rel=1e-4)

@@ -76,14 +76,14 @@ def _differences(stored: dict[str, Any], asked: dict[str, Any], keys: list[str])
 
 def _losses(stored: dict[str, Any], asked: dict[str, Any], summary: dict[str, Any]) -> list[str]:
     """The keys by which `asked` would replace a finished result with a lesser one."""
-    validated = stored["validation.samples"] > 0
+    validated, meshes = stored["validation.samples"] > 0, "validation.mesh_samples"
     lesser = {
         "reduction.size": asked.get("reduction.size", math.inf) < summary["basis_size"],
         "reduction.tolerance": asked.get("reduction.tolerance", 0)
         > stored.get("reduction.tolerance", 0),
         "reduction.certify": asked["reduction.certify"] < stored["reduction.certify"],
         "validation.samples": asked["validation.samples"] < stored["validation.samples"],
-        "validation.mesh_samples": asked.get("validation.mesh_samples", math.inf)
+        meshes: asked.get(meshes, 0 if meshes in stored else math.inf)
         < summary.get("mesh_samples", 0),
         "validation.seed": validated and asked["validation.seed"] != stored["validation.seed"],
     }

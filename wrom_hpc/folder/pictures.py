@@ -71,7 +71,7 @@ def picture_of(drawing: Drawing, mean: Any, std: Any, plane: Plane | None) -> Fi
     if dimension == 3:
         height, place = _peak(comm, points, values[:, 0], (lower + upper) / 2)
         # The cut on which the peak is most central goes through the depth of the body.
-        cut = int(np.argmin(np.round(np.abs(2 * (place - lower) / sides - 1), 2)))
+        cut = 2 - int(np.argmin(np.round(np.abs(2 * (place - lower) / sides - 1), 2)[::-1]))
         axes[cut] = place[cut, None]
         shown = names = [k for k in range(3) if k != cut]
         peak = place[shown[0]], place[shown[1]]
@@ -79,7 +79,7 @@ def picture_of(drawing: Drawing, mean: Any, std: Any, plane: Plane | None) -> Fi
         heights = points[cells, cut]
         cells = cells[(heights.min(axis=1) <= place[cut]) & (place[cut] <= heights.max(axis=1))]
         caption += (
-            f"The mean is largest, {height:.6g}, at {show_point(place)}, where the ring is. "
+            f"The mean is largest, {height:.6g}, at {show_point(place)}, within or behind the ring. "
             f"Above: the body from outside. Below: the cut {'xyz'[cut]} = {place[cut]:.6g}."
         )
     where, found = _rasterised(points[cells], values[cells], axes)

@@ -90,7 +90,7 @@ def reduce_study(session: Session) -> None:
         noise = numerical_noise(truth, basis, model, study.solver.tolerance)
     metadata = metadata_of(study, problem, facts) | {"no_mesh_error": unmeasured or None}
     model = replace(model, metadata=metadata, resolution=noise.resolution)
-    evidence = Evidence(study, world.bcast(session.doubts), noise.share)
+    evidence = Evidence(study, world.bcast(session.doubts), noise)
     steps = Steps(session, supervisor, mesh_samples)
     steps.save(judged(model, evidence))
 

@@ -14,6 +14,7 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.mesh_error import is_noise, mesh_error
 from wrom_hpc.online.statistics import is_constant, validation_differences
 from wrom_hpc.reading.text import listing, show
+from wrom_hpc.reduction.rounding import Noise
 from wrom_hpc.report.convergence import relative_error
 from wrom_hpc.report.words import finer_mesh_in_words
 from wrom_hpc.study import Study
@@ -22,6 +23,7 @@ _MOST_MODEL_ERROR = 0.05  # of an output's deviation
 _MOST_MESH_ERROR = 0.1  # likewise
 _MOST_MISS = 10.0  # times reduction.tolerance
 _MOST_ROUNDING = 0.05  # of the solution, at worst
+_MOST_FLUX_NOISE = 0.01  # likewise, of a flux
 _DRAWS = 255
 _MOST_NAMED = 5
 
@@ -35,11 +37,11 @@ _STOPS = {
 
 @dataclass(frozen=True)
 class Evidence:
-    """What is known beside the model: earlier `doubts`, and `rounding` as in `Noise.share`."""
+    """What is known beside the model: earlier `doubts`, and the numerical `noise`."""
 
     study: Study
     doubts: Sequence[str]
-    rounding: float
+    noise: Noise
     statistics: dict[str, Any] | None = None
 
 
@@ -65,7 +67,7 @@ def tolerance_in_words(model: ModelData, study: Study) -> str:
 def judged(model: ModelData, evidence: Evidence) -> ModelData:
     """The model with its warnings."""
     found = [*evidence.doubts, *_solution_doubts(model, evidence), *_output_doubts(model, evidence)]
-    found += _mesh_doubts(model, evidence)
+    found += [*_flux_doubts(model, evidence), *_mesh_doubts(model, evidence)]
     return replace(model, warnings=(*found, *(evidence.statistics or {}).get("warnings", ())))
 
 
@@ -103,11 +105,12 @@ def _solution_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
             "the problem's terms are approximate, and nothing has measured the error of that; "
             "raise validation.samples"
         )
-    if evidence.rounding > _MOST_ROUNDING:
+    if evidence.noise.share > _MOST_ROUNDING:
         yield (
             "the problem is so ill-conditioned that round-off may change the solution by "
-            f"{min(evidence.rounding, 1.0):.0%}, which no validation can see; lessen the contrast "
-            "within the problem's coefficients (parameters.NAME.bounds), or coarsen its mesh"
+            f"{min(evidence.noise.share, 1.0):.0%}, which no validation can see; lessen the "
+            "contrast within the problem's coefficients (parameters.NAME.bounds), or coarsen its "
+            "mesh"
         )
 
 
@@ -120,8 +123,8 @@ def _moments(model: ModelData, evidence: Evidence) -> np.ndarray:
         points = model.parameters.sample(_DRAWS, seed=0, stream=2)
         values = galerkin.outputs(model, points, model.operator.shape[1])
     except InputError:  # an interpolant that fails in the tails
-        assert model.validation is not None or model.mesh_outputs is not None
-        values = model.validation.outputs if model.validation else model.mesh_outputs[0]  # type: ignore[index]
+        values = galerkin.outputs(model, model.parameters.mean[None], model.operator.shape[1])
+        values = values if model.validation is None else model.validation.outputs
     return np.column_stack([values.mean(axis=0), values.std(axis=0)])
 
 
@@ -142,6 +145,21 @@ def _output_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
         yield (
             f"the output {show(model.output_names[index])} has a measured model error of "
             f"{errors[index]:.2g}, {size} its deviation{others}; {_mend(model, evidence.study)}"
+        )
+
+
+def _flux_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
+    """Where u is held on a far better conductor than the rest, a flux's terms nearly cancel."""
+    if model.fluxes is None:
+        return
+    indices, noise = model.fluxes.indices, evidence.noise
+    sizes = np.maximum(np.abs(_moments(model, evidence)[indices]).sum(axis=1), noise.flow)
+    if len(poor := indices[noise.resolution[indices] > _MOST_FLUX_NOISE * sizes]):
+        names = listing(model.output_names[each] for each in poor)
+        yield (
+            f"round-off may change the flux {names} by {noise.resolution[poor].max():.1e}, which "
+            "no validation can see; lessen the contrast within problem.conductivity, or take the "
+            "flux at a poorer conductor"
         )
 
 

@@ -42,16 +42,22 @@ def _corrected(truth: Truth) -> Iterator[np.ndarray]:
         yield rows.toarray() * truth.terms.free - truth.terms.apply(dual)
 
 
+def given_fluxes(truth: Truth) -> np.ndarray:
+    """(R, P): what the sources and the liftings take from each flux, by the load's coefficients."""
+    count, terms, liftings = truth.lifted.fluxes.shape
+    lifted = truth.lifted.fluxes.reshape(count, terms * liftings)
+    return np.hstack([truth.discretisation.fluxes.sources, lifted])
+
+
 def project_fluxes(truth: Truth, basis: np.ndarray) -> Fluxes | None:
     """Collective."""
     fluxes = truth.discretisation.fluxes
     if not fluxes.indices:
         return None
-    given = np.hstack([fluxes.sources, truth.lifted.fluxes.reshape(len(fluxes.indices), -1)])
     return Fluxes(
         np.array(fluxes.indices),
         total(truth.comm, np.array([each @ basis.T for each in _corrected(truth)])),
-        total(truth.comm, truth.flux_duals @ truth.loads.T) - given,
+        total(truth.comm, truth.flux_duals @ truth.loads.T) - given_fluxes(truth),
     )
 
 

@@ -15,6 +15,7 @@ from wrom_hpc.algebra.vectors import dots
 from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.reduction.outputs import given_fluxes
 from wrom_hpc.runtime.collective import largest, total
 from wrom_hpc.solvers.riesz import DualNorm
 from wrom_hpc.solvers.truth import Truth
@@ -41,14 +42,26 @@ def rounding_allowances(truth: Truth, basis: np.ndarray, dual: DualNorm) -> np.n
 
 @dataclass(frozen=True)
 class Noise:
-    """`resolution` (S,) as in `ModelData`, and the most that round-off may be of the solution."""
+    """`resolution` (S,) as in `ModelData`, and the most that round-off may be of the solution.
+
+    `flow` is the size of the fluxes that the solution's range would drive; 0 if none is asked for.
+    """
 
     resolution: np.ndarray
     share: float
+    flow: float
+
+
+def _flux_terms(truth: Truth, points: np.ndarray, peak: float) -> np.ndarray:
+    """The sum of the sizes of each flux's terms, which largely cancel. Collective."""
+    fluxes = truth.discretisation.fluxes
+    weights = [np.abs(truth.mean_theta) @ abs(rows).sum(axis=1).ravel() for rows in fluxes.rows]
+    given = np.abs(truth.coefficients.load(points)).mean(axis=0) @ np.abs(given_fluxes(truth)).T
+    return peak * total(truth.comm, np.array(weights)) + given
 
 
 def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance: float) -> Noise:
-    """Estimates at the mean parameter, in which no level counts. Collective."""
+    """Estimates near the mean parameter, in which no level counts. Collective."""
     comm, mean = truth.comm, truth.parameters.mean[None]
     thetas = truth.coefficients.operator(
         points := truth.parameters.sample(_DRAWS, seed=0, stream=3)
@@ -61,7 +74,7 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     typical = np.sqrt(np.mean(coordinates**2, axis=0))
     matrix = np.tensordot(truth.mean_theta, model.operator, 1)
     energy = np.sqrt(typical**2 @ np.diag(matrix))
-    swing = np.abs(truth.coefficients.lifting(mean)[0]) @ truth.lifted.swings
+    swing = np.abs(truth.coefficients.lifting(points)).mean(axis=0) @ truth.lifted.swings
     sizes = np.sqrt(typical**2 @ basis**2) if basis.size else np.zeros(truth.size)
     outputs = truth.discretisation.outputs * truth.terms.free
     fluxes = truth.discretisation.fluxes.indices
@@ -75,5 +88,9 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     share = largest(comm, np.abs(solutions[-1]).max(initial=0.0)) / (peak or 1.0)
     # A mesh file's coordinates, and with them the lifting, are seldom exact to more digits.
     lifted = _SOLVER_NOISE * swing * total(comm, np.abs(outputs).sum(axis=1))
-    lifted[fluxes] *= 8 * _EPS / _SOLVER_NOISE  # whose weights cancel for any smooth function
-    return truth.team.agree(Noise(noise * np.array(output_norms) + lifted, float(share)))
+    lifted[fluxes] = 8 * _EPS * _flux_terms(truth, points, peak)
+    flow = 0.0
+    if fluxes and output_norms[0]:  # the first output is the integral, which gives a conductance
+        flow = peak * (total(comm, outputs[0].sum()) / output_norms[0]) ** 2
+    resolution = noise * np.array(output_norms) + lifted
+    return truth.team.agree(Noise(resolution, float(share), float(flow)))

@@ -65,6 +65,8 @@ def start(petsc_arguments: Sequence[str] = ()) -> None:
         from wrom_hpc.runtime.internals import coordinate_compilation
 
         coordinate_compilation()
+        # Loopy negates an unsigned index when it compiles some facet integrals, to no effect.
+        warnings.filterwarnings("ignore", "overflow", RuntimeWarning, r"loopy\.isl_helpers")
 
 
 @contextmanager
