@@ -79,7 +79,7 @@ def picture_of(drawing: Drawing, mean: Any, std: Any, plane: Plane | None) -> Fi
         heights = points[cells, cut]
         cells = cells[(heights.min(axis=1) <= place[cut]) & (place[cut] <= heights.max(axis=1))]
         caption += (
-            f"The mean is largest, {height:.6g}, at {show_point(place)}, within or behind the ring. "
+            f"The mean is largest, {height:.6g}, at {show_point(place)}, marked by the ring. "
             f"Above: the body from outside. Below: the cut {'xyz'[cut]} = {place[cut]:.6g}."
         )
     where, found = _rasterised(points[cells], values[cells], axes)
