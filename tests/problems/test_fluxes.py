@@ -71,6 +71,20 @@ def test_the_flux_of_an_interpolated_problem_is_validated_by_its_true_forms():
     assert result.at("f12", a=1.0) == pytest.approx(-2 / 3, rel=1e-3)
 
 
+@parallel(2)
+def test_a_formula_and_a_point_on_hexahedra():
+    """u = x solves this problem, and the quadrature is exact for it."""
+    problem = {
+        "mesh": mesh_file(random_body(0, 3, 27, "boxes")),
+        "conductivity": "1 + a * x",
+        "source": "-a",
+        "dirichlet": {11: 0, 12: 1},
+        "outputs": FLUXES | {"p": {"kind": "point", "at": [0.3, 0.4, 0.7]}},
+    }
+    result = run(problem, {"a": uniform(0, 2)})
+    assert [result.at(name, a=1.5) for name in ("p", "f12")] == pytest.approx([0.3, 2.5], 1e-8)
+
+
 @parallel(1, 2, 3)
 def test_an_inner_group_has_a_flux_only_with_a_condition():
     problem = {

@@ -105,6 +105,11 @@ class WeakForm:
             element = firedrake.FiniteElement(
                 "Quadrature", mesh.ufl_cell(), degree, quad_scheme="default"
             )
+            if mesh.ufl_cell().cellname == "hexahedron":
+                # Firedrake has no such space there, but this one has the same Gauss points.
+                element = firedrake.FiniteElement(
+                    "DQ", mesh.ufl_cell(), degree // 2, variant="spectral"
+                )
             sites = Sites(FunctionSpace(mesh, element), self.formulas.fields, self.nodes.plane)
             measure = dx(degree=degree)
         return sites, [replace(each, rows=sites.of_cells(each.rows)) for each in pieces], measure
