@@ -26,7 +26,8 @@ class Run:
         if strength is None:
             values = [*self.model.outputs(draws(case, self.names, 16, seed=4)).values()]
             strength = np.abs(values)[self.is_flux].max() / case.conductance / case.swing
-        self.strength, self.levels = max(strength, 1e-6), case.level * ~self.is_flux
+        least = 1.0 if case.traits["extra"] == "unjoined" else 1e-6
+        self.strength, self.levels = max(strength, least), case.level * ~self.is_flux
         self.sizes = np.where(self.is_flux, self.strength * case.conductance, 1.0)
         self.sizes[self.model.output_names.index("integral")] = volume
 
@@ -147,7 +148,8 @@ def _rounding(run):
     """What a matrix in double precision holds at this contrast; a flux magnifies that."""
     traits = run.case.traits
     rounding = 1e-15 * 10 ** min(traits["contrast"] + traits["spread"], 9)
-    return rounding * np.where(run.is_flux, 10 / min(run.strength, 1) / traits["thickness"] ** 2, 1)
+    magnified = np.sqrt(traits["count"]) / min(run.strength, 1) / traits["thickness"] ** 2
+    return rounding * np.where(run.is_flux, magnified, 1)
 
 
 def _field_faults(run, reference, deviations):

@@ -76,13 +76,14 @@ def test_a_formula_and_a_point_on_hexahedra():
     """u = x solves this problem, and the quadrature is exact for it."""
     problem = {
         "mesh": mesh_file(random_body(0, 3, 27, "boxes")),
-        "conductivity": "1 + a * x",
+        "conductivity": "3 + a * (x - 0.5)",
         "source": "-a",
         "dirichlet": {11: 0, 12: 1},
         "outputs": FLUXES | {"p": {"kind": "point", "at": [0.3, 0.4, 0.7]}},
     }
-    result = run(problem, {"a": uniform(0, 2)})
-    assert [result.at(name, a=1.5) for name in ("p", "f12")] == pytest.approx([0.3, 2.5], 1e-8)
+    result = run(problem, {"a": uniform(-2, 2)})
+    assert [result.at(name, a=1.5) for name in ("p", "f12")] == pytest.approx([0.3, 3.75], 1e-8)
+    assert result.model.bound_kind == "rigorous"
 
 
 @parallel(1, 2, 3)

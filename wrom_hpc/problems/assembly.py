@@ -82,7 +82,7 @@ class Discretisation:
 
     def cell_matrices(self, kind: str, term: int) -> np.ndarray | None:
         """Each own cell's matrix, (cells, m, m), from a term's integrals of one kind, or None."""
-        form, broken = self.forms[term], self.problem.space.broken_space()
+        form, broken = self.forms[term], _broken(self.problem.space)
         if not (integrals := form.integrals_by_type(kind)):
             return None
         arguments = firedrake.TestFunction(broken), firedrake.TrialFunction(broken)
@@ -123,6 +123,13 @@ class Discretisation:
             total(self.terms.comm, _vectors([linear], len(solution))[0] @ solution) - _number(given)
             for linear, given in forms
         ]
+
+
+def _broken(space: Any) -> Any:
+    """The same polynomials in each cell, without continuity."""
+    if space.mesh().ufl_cell().cellname == "hexahedron":  # which have no broken elements
+        return space.reconstruct(element=space.ufl_element().reconstruct(family="DQ"))
+    return space.broken_space()
 
 
 def _split(
