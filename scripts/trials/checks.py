@@ -245,5 +245,6 @@ def _twin_faults(run, twin, fresh, deviations, size):
         measured = _rms(
             run.plain(file["validation/outputs"][:]) - run.outputs(file["validation/points"][:])
         )
-    if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size + 10 * _rounding(run)).any():
+    rounding = 1000 * _rounding(run) * run.is_flux  # the twin's level may be 1000 swings
+    if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size + rounding).any():
         yield f"the twin differs by {differences}, with deviations {deviations}"
