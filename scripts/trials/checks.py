@@ -54,6 +54,12 @@ class Run:
         return any(re.search(pattern, sentence) for sentence in self.summary["warnings"])
 
 
+def decades(case):
+    """Those that the stiffness spans, by contrast and by thin cells."""
+    traits = case.traits
+    return traits["contrast"] + traits["spread"] - 2 * np.log10(traits["thickness"])
+
+
 def _rms(values):
     return np.sqrt(np.mean(np.square(values), axis=0))
 
@@ -224,9 +230,7 @@ def _needless_warnings(run, reference, cloud):
             "training.rule: ": lambda: (
                 tables["training"]["rule"] in ("gauss-legendre", "clenshaw-curtis")
             ),
-            "round-off": lambda: (
-                traits["contrast"] + traits["spread"] - 2 * np.log10(traits["thickness"]) > 8
-            ),
+            "round-off": lambda: decades(run.case) > 8,
         }
         if not any(words in sentence and holds() for words, holds in reasons.items()):
             yield f"a needless warning: {sentence}"

@@ -124,3 +124,19 @@ def test_a_flux_beside_a_far_better_conductor_is_right_or_doubted():
         assert result.warned("round-off may change the flux", '"f11"') == (height < 1)
         found = result.at("f11" if height == 1 else "f12", k=2)
         assert abs(found) == pytest.approx(4 * height, rel=1e-4)
+
+
+@parallel(1)
+def test_the_bound_of_a_flux_allows_for_round_off():
+    """All that flows in must leave by convection, from a far better conductor."""
+    problem = {
+        "mesh": mesh_file(random_body(4, 2, 60, "jittered")),
+        "degree": 2,
+        "conductivity": "k * (1 + 1e9 * x^8)",
+        "flux": {11: 1},
+        "convection": {12: {"coefficient": 0.5, "ambient": 293}},
+        "outputs": FLUXES,
+    }
+    model, points = run(problem, {"k": uniform(1, 3)}).model, np.linspace(1, 3, 9)[:, None]
+    errors = np.abs(model.outputs(points)["f12"] + 1)
+    assert 1e-9 < errors.max() < 1e-3 and (errors <= model.output_bounds(points)["f12"]).all()

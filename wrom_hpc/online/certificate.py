@@ -105,7 +105,8 @@ class Certificate:
     compliance: (S, P). Where row s is finite, load term p is compliance[s, p] times output s.
     rounding: (P + N Q,), how far round-off in the assembled terms may move each column. It grows
         with the condition number. None in models that do not store it.
-    flux_norms: (R, Q + 1), the dual norms of each flux's terms, and of their sum at the mean.
+    flux_norms: (R, Q + 2), the dual norms of each flux's corrected terms, of their sum at the
+        mean, and of the flux there without its correction.
     """
 
     table: np.ndarray

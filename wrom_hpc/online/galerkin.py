@@ -77,9 +77,11 @@ def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     bounds = certificate.output_bounds(theta, load, residuals, roundings)
     if data.fluxes and certificate.flux_norms is not None and data.resolution is not None:
         steps = np.abs(theta - data.coefficients.operator(data.parameters.mean[None]))
-        norms = steps @ certificate.flux_norms[:, :-1].T + certificate.flux_norms[:, -1]
+        *terms, at_mean, plain = certificate.flux_norms.T
+        norms = steps @ terms + at_mean
         errors = certificate.error_bounds(theta, residuals + roundings)[:, None]
         errors = np.multiply(errors, norms, out=np.zeros(norms.shape), where=norms > 0)
+        errors += np.outer(roundings, plain)  # the correction is itself rounded
         bounds[:, data.fluxes.indices] = errors + data.resolution[data.fluxes.indices]
     return bounds
 

@@ -65,6 +65,5 @@ def flux_norms(truth: Truth, dual: DualNorm) -> np.ndarray | None:
     """The certificate's `flux_norms`. Collective."""
     if not truth.discretisation.fluxes.indices:
         return None
-    return np.array(
-        [dual.norms(np.vstack([each, truth.mean_theta @ each])) for each in _corrected(truth)]
-    )
+    pairs = zip(_corrected(truth), truth.mean_fluxes, strict=True)
+    return np.array([dual.norms(np.vstack([q, truth.mean_theta @ q, plain])) for q, plain in pairs])

@@ -119,8 +119,9 @@ def _refuse_free_level(terms: Terms, mean_theta: np.ndarray) -> None:
     matrix.mult(ones, image)
     if image.norm() <= 0.01 * _ROUNDING * matrix.getDiagonal().norm():
         raise InputError(
-            "nothing fixes the level of the solution: a constant has no energy, so the problem "
-            "is not coercive; add a Dirichlet condition, or a Robin or reaction term"
+            "nothing fixes the level of the solution: a constant has no energy, or less than "
+            "the stiffness's round-off, so the problem is not coercive; add a Dirichlet "
+            "condition or a Robin or reaction term, or lessen the contrast of the coefficients"
         )
 
 
