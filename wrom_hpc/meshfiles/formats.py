@@ -11,14 +11,14 @@ from pathlib import Path
 import h5py
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshfiles.abaqus import included_files, read_abaqus
-from wrom_hpc.meshfiles.arrays import read_medit, read_vtk, read_vtu
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
-from wrom_hpc.meshfiles.dolfin import read_dolfin, region_files
-from wrom_hpc.meshfiles.exodus import read_exodus
-from wrom_hpc.meshfiles.gmsh import read_gmsh
-from wrom_hpc.meshfiles.med import read_med
-from wrom_hpc.meshfiles.xdmf import read_xdmf, xdmf_companions
+from wrom_hpc.meshfiles.readers.abaqus import included_files, read_abaqus
+from wrom_hpc.meshfiles.readers.arrays import read_medit, read_vtk, read_vtu
+from wrom_hpc.meshfiles.readers.dolfin import read_dolfin, region_files
+from wrom_hpc.meshfiles.readers.exodus import read_exodus
+from wrom_hpc.meshfiles.readers.gmsh import read_gmsh
+from wrom_hpc.meshfiles.readers.med import read_med
+from wrom_hpc.meshfiles.readers.xdmf import read_xdmf, xdmf_companions
 
 _HEAD = 65_536
 _ARRAYS = ("cell_tags", "facet_tags")

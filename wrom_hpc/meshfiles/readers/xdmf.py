@@ -13,8 +13,8 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import shapes
-from wrom_hpc.meshfiles.arrays import Block, add_blocks
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
+from wrom_hpc.meshfiles.readers.arrays import Block, add_blocks
 from wrom_hpc.reading.text import listing, show, show_point
 
 # By the number that begins an element of a mixed topology. Below 4, its count of nodes follows.
