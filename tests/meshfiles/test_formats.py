@@ -64,21 +64,17 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(suffix, tmp_path, c
     assert refused > 12 and not "".join(capfd.readouterr())
 
 
-LAYERS = """
-Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {2, 0, 0};
-Point(4) = {2, 1, 0}; Point(5) = {1, 1, 0}; Point(6) = {0, 1, 0};
-For i In {1:6}
-  Line(i) = {i, i % 6 + 1};
-EndFor
-Line(7) = {2, 5};
-Curve Loop(1) = {1, 7, 5, 6}; Plane Surface(1) = {1};
-Curve Loop(2) = {2, 3, 4, -7}; Plane Surface(2) = {2};
+LAYERS = (
+    PLATE
+    + """
+Mesh.MeshSizeMax = 0.5;
 Transfinite Curve{:} = 3; Transfinite Surface{1}; Recombine Surface{1};
 low[] = Extrude {0, 0, 1} { Surface{1, 2}; Layers{2}; Recombine; };
 high[] = Extrude {0, 0, 2} { Surface{low[0], low[6]}; };
 Physical Volume("low", 1) = {low[1], low[7]}; Physical Volume("high", 2) = {high[1], high[7]};
 Physical Surface("floor", 3) = {1, 2};
 """
+)
 _EXPORT = """
 import sys, gmsh
 gmsh.initialize(); gmsh.open(sys.argv[1])
@@ -98,10 +94,10 @@ def test_what_gmsh_exports_of_all_four_solids_conforms(tmp_path):
         assert len(mesh.counts) == 4 and not mesh.legend.doubts
         found = sizes(mesh)
         keys = ["low", "high", "floor"] if "low" in found else ["1", "2", "3"]
-        assert [found[key] for key in keys] == pytest.approx([2, 4, 2]), path.name
+        assert [found[key] for key in keys] == pytest.approx([1, 2, 1]), path.name
         faces = np.sort(mesh.corners[:, mesh.shape.sides].reshape(-1, 3))
         faces, counts = np.unique(faces, axis=0, return_counts=True)
-        assert measure(mesh.points, faces[counts == 1]) == pytest.approx(22), path.name
+        assert measure(mesh.points, faces[counts == 1]) == pytest.approx(14), path.name
 
 
 def test_exodus_sides_are_those_that_vtk_finds(tmp_path):

@@ -185,9 +185,10 @@ def _outer_sides(kinds: list[_Kind]) -> list[np.ndarray]:
         _, first, counts = np.unique(set_keys(sides), return_index=True, return_counts=True)
         blocks.append(sides[first[counts == 1]])
     if len(blocks) > 1:  # a quadrilateral may meet the two triangles that it will be split into
-        keys = np.intersect1d(*(set_keys(split_faces(block)) for block in blocks))
-        firsts = (set_keys(split_faces(block)[: len(block)]) for block in blocks)
-        blocks = [block[~np.isin(own, keys)] for block, own in zip(blocks, firsts, strict=True)]
+        keys = [set_keys(split_faces(block)) for block in blocks]
+        blocks = [
+            each[~np.isin(keys[k][: len(each)], keys[1 - k])] for k, each in enumerate(blocks)
+        ]
     return blocks
 
 

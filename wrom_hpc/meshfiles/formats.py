@@ -109,6 +109,8 @@ def format_of(path: Path) -> Format:
         return _MEDIT
     if path.suffix.lower() in _GEOMETRIES:
         raise InputError("this is a geometry, not a mesh; mesh it with `gmsh -3 FILE` (-2 in 2-D)")
+    if head[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        raise InputError("it is text in UTF-16, which no mesh format has; save it as UTF-8")
     if not head.strip():
         raise InputError("the file is empty; copy or write it again")
     names = ", ".join(dict.fromkeys(each.name for each in (*_OTHERS, *_IN_HDF5[1:])))

@@ -58,7 +58,7 @@ BIT_ORDER = (0, 1, 3, 2, 4, 5, 7, 6)
 
 _BEGINNINGS = {
     POINT: ("vertex", "polyvertex", "sphere", "circle"),
-    LINE: ("line", "edge", "polyline", "interval", "bar", "beam", "truss"),
+    LINE: ("line", "curve", "edge", "polyline", "interval", "bar", "beam", "truss"),
     TRIANGLE: ("tri",),
     QUADRILATERAL: ("quad", "shell"),
     TETRAHEDRON: ("tet",),

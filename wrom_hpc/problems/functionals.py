@@ -68,7 +68,7 @@ def _point_value(given: Sequence[float], domain: Domain, space: Any, where: str)
     result = firedrake.Cofunction(space.dual())
     numbers = space.dof_dset.lgmap.indices  # collective on first use
     with result.dat.vec as vector:
-        if comm.rank == owner:
+        if comm.rank == owner and reference is not None:
             shapes = _shapes(space.finat_element, reference)
             vector.setValues(numbers[space.cell_node_map().values[cell]], shapes)
         vector.assemble()
