@@ -140,3 +140,19 @@ def test_the_bound_of_a_flux_allows_for_round_off():
     model, points = run(problem, {"k": uniform(1, 3)}).model, np.linspace(1, 3, 9)[:, None]
     errors = np.abs(model.outputs(points)["f12"] + 1)
     assert 1e-9 < errors.max() < 1e-3 and (errors <= model.output_bounds(points)["f12"]).all()
+
+
+@parallel(2)
+def test_the_true_forms_of_an_interpolated_problem_do_not_see_the_level():
+    def full(ambient):
+        problem = {
+            "mesh": mesh_file(random_body(4, 2, 60, "jittered"), [1.0, 0.05]),
+            "conductivity": "1e9 * x^8 + 1",
+            "source": "exp(-(x - a)^2) * sin(a * x)",
+            "convection": {12: {"coefficient": 1, "ambient": ambient}},
+            "outputs": FLUXES,
+        }
+        result = run(problem, {"a": uniform(1, 2)}, validation={"samples": 2, "mesh_samples": 0})
+        return data_of(result.model).validation.outputs[:, 2]
+
+    assert full(1e4) == pytest.approx(full(0), rel=1e-4)

@@ -19,7 +19,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
 from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.reading.expressions import Expression
-from wrom_hpc.runtime.collective import total
+from wrom_hpc.runtime.collective import bounding_box, total
 
 CELLWISE = ("cell", "exterior_facet")
 _SUM_TO_ONE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart")
@@ -72,13 +72,17 @@ class Discretisation:
         The forms give these exactly. The matrices' row sums would leave round-off of the size of
         the stiffness, which can outweigh a weak convection.
         """
+        if not self._has_constants(self.forms):
+            return None
+        return _vectors([_at_one(form) for form in self.forms], len(self.keys)) * self.terms.free
+
+    def _has_constants(self, forms: Sequence[Any]) -> bool:
         space = self.problem.space
         nodal = space.ufl_element().family() in _SUM_TO_ONE and not space.value_shape
-        if not nodal or space.extruded or not all(isinstance(f, ufl.Form) for f in self.forms):
-            return None
-        one = firedrake.Function(firedrake.FunctionSpace(space.mesh(), "DG", 0)).assign(1.0)
-        images = [ufl.replace(form, {form.arguments()[1]: one}) for form in self.forms]
-        return _vectors(images, len(self.keys)) * self.terms.free
+        return nodal and not space.extruded and all(isinstance(f, ufl.Form) for f in forms)
+
+    def _middle(self, values: np.ndarray) -> float:
+        return float(np.mean(bounding_box(self.terms.comm, values[:, None])))
 
     def cell_matrices(self, kind: str, term: int) -> np.ndarray | None:
         """Each own cell's matrix, (cells, m, m), from a term's integrals of one kind, or None."""
@@ -106,23 +110,36 @@ class Discretisation:
             and all(i.integral_type() in CELLWISE for f in self.forms for i in f.integrals())
         )
 
-    def exact(self, point: np.ndarray) -> tuple[Any, Any, np.ndarray]:
-        """The uninterpolated matrix without and with boundary conditions, and its source."""
+    def exact(self, point: np.ndarray, lifting: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The uninterpolated matrix, and the load for the solution less `lifting`."""
         assert self.problem.exact is not None
         names = self.coefficients.operator.names
         bilinear, linear = self.problem.exact(dict(zip(names, map(float, point), strict=True)))
-        matrix = next(_matrices([bilinear]))
-        source = _vectors([linear], len(self.keys))[0] * self.terms.free
-        return matrix, _constrained(matrix, self.terms.free), source
+        matrix, load = next(_matrices([bilinear])), _vectors([linear], len(lifting))[0]
+        # The lifting's level must not meet the stiffness; see `constant_images`.
+        if level := self._middle(lifting) * self._has_constants([bilinear]):
+            load -= level * _vectors([_at_one(bilinear)], len(lifting))[0]
+        load -= multiply(matrix, lifting[None] - level)[0]
+        return _constrained(matrix, self.terms.free), load * self.terms.free
 
     def exact_fluxes(self, point: np.ndarray, solution: np.ndarray) -> list[float]:
         """The fluxes of one solution, without interpolation."""
         values = dict(zip(self.coefficients.operator.names, map(float, point), strict=True))
-        forms = (flux.exact(values) for flux in background_of(self.problem).fluxes.values())
-        return [
-            total(self.terms.comm, _vectors([linear], len(solution))[0] @ solution) - _number(given)
-            for linear, given in forms
-        ]
+        level, fluxes = self._middle(solution), []
+        for flux in background_of(self.problem).fluxes.values():
+            linear, given = flux.exact(values)
+            rest = total(self.terms.comm, _vectors([linear], len(solution))[0] @ (solution - level))
+            fluxes.append(rest + level * _number(_at_one(linear)) - _number(given))
+        return fluxes
+
+
+def _at_one(form: Any) -> Any:
+    """A form with the constant 1 in place of its last argument."""
+    if form.empty():
+        return form
+    last = form.arguments()[-1]
+    one = firedrake.Function(firedrake.FunctionSpace(last.function_space().mesh(), "DG", 0))
+    return ufl.replace(form, {last: one.assign(1.0)})
 
 
 def _broken(space: Any) -> Any:
@@ -163,12 +180,9 @@ def _fluxes(problem: AffineProblem, coefficients: AffineCoefficients, size: int)
     fluxes, names = background_of(problem).fluxes, coefficients.operator.names
     rows, at_one, sources = [], [], list[float]()
     for flux in fluxes.values():
-        one = firedrake.Function(firedrake.FunctionSpace(problem.space.mesh(), "DG", 0)).assign(1.0)
         forms = _split(flux.operator, names, "flux")[1]
         rows.append(sparse.vstack([sparse.csr_array(_vectors([form], size)) for form in forms]))
-        at_one += [
-            _number(ufl.replace(form, dict.fromkeys(form.arguments(), one))) for form in forms
-        ]
+        at_one += [_number(_at_one(form)) for form in forms]
         sources += map(_number, _split(flux.load, names, "flux")[1])
     return FluxVectors(
         [list(problem.outputs).index(name) for name in fluxes],

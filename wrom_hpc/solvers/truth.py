@@ -203,9 +203,9 @@ class Truth:
     def exact_system(self, point: np.ndarray) -> Systems:
         """The system at one point, without interpolation, of a problem that has an exact form."""
         PETSc.garbage_cleanup(self.mean_matrix.comm)  # the matrices of the point before
-        full, matrix, source = self.discretisation.exact(point)
-        lifted = multiply(full, self.coefficients.lifting(point[None]) @ self.lifting)
-        thetas, loads = self.coefficients.operator(point[None]), source - lifted * self.terms.free
+        lifting = self.coefficients.lifting(point[None])[0] @ self.lifting
+        matrix, load = self.discretisation.exact(point, lifting)
+        thetas, loads = self.coefficients.operator(point[None]), load[None]
         return Systems(thetas, loads, *self.bounds.ends(thetas), lambda _: matrix, affine=False)
 
     def solve_at_mean(
