@@ -35,6 +35,7 @@ size = 9
 tolerance = 1e-10
 [validation]
 samples = 40
+mesh_samples = 0
 [statistics]
 samples = 0
 [checkpoint]

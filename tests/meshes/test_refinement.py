@@ -74,3 +74,12 @@ def test_a_refinement_that_cannot_fit_is_refused_before_it_is_built():
     for refine, words in (11, "GB of memory"), (16, "32-bit"):
         with pytest.raises(wrom_hpc.InputError, match=f"problem.refine: .*{words}"):
             run(problem | {"refine": refine, "degree": 1}, {"k": uniform(1, 2)})
+
+
+@parallel(1)
+def test_points_on_an_axis_can_be_searched_after_a_form_has_been_compiled():
+    from wrom_hpc.meshfiles.geometry import search_tree
+
+    measures(load(mesh_file(square(2)), 0))
+    points = np.r_[np.c_[np.zeros(40), np.linspace(0, 1, 40)], [[5.0, 0.0], [6.0, 0.0]]]
+    assert search_tree(points).query(points)[1].tolist() == list(range(42))

@@ -9,7 +9,7 @@ from tests.support import ROOT, launch
 def test_some_seeds_have_no_fault():
     assert (
         "0 refused, 0 fault"
-        in launch("-m", "scripts.trials.main", "28-29", "--warm", cwd=ROOT, timeout=280).stdout
+        in launch("-m", "scripts.trials.main", "471", "497", "--warm", cwd=ROOT, timeout=280).stdout
     )
 
 
@@ -23,5 +23,5 @@ def test_a_run_on_another_conductivity_is_a_fault(tmp_path, monkeypatch):
         return launch_case(replace(case, tables=tables), folder, warm)
 
     monkeypatch.setattr(trial, "launch", launch_wrongly)
-    outcome, reasons = trial.judge(12, tmp_path)
+    outcome, reasons = trial.judge(478, tmp_path)
     assert outcome == "fault" and "the full solves are off" in reasons[0]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from wrom_hpc.meshfiles.geometry import search_tree
 from wrom_hpc.runtime.collective import total
 
 # The probes' distances from the facet, as shares of that to its cell's centre.
@@ -98,13 +99,11 @@ class _Search:
 
     def count(self, parts: list[np.ndarray]) -> np.ndarray:
         """For each probe of the `parts`, joined, the number of cells that it lies inside."""
-        from scipy.spatial import cKDTree
-
         probes = np.concatenate(parts)
         counts = np.zeros(len(probes))
         if not len(probes):
             return counts
-        tree, near = cKDTree(probes), self._near(probes)
+        tree, near = search_tree(probes), self._near(probes)
         for chunk in np.array_split(near, len(near) // _CHUNK + 1):
             reach = self._radii[chunk].max(initial=0.0)
             distances, indices = tree.query(

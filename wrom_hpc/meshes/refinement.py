@@ -16,6 +16,7 @@ from wrom_hpc.meshes.domain import WHOLE_BOUNDARY, Domain
 from wrom_hpc.meshes.plex import check_mesh_size, mesh_from_share
 from wrom_hpc.meshes.shares import Share
 from wrom_hpc.meshfiles.contents import UNTAGGED
+from wrom_hpc.meshfiles.geometry import search_tree
 from wrom_hpc.meshfiles.shapes import BIT_ORDER
 
 Node = frozenset[int]
@@ -115,8 +116,6 @@ def refined(domain: Domain) -> Domain:
 
 def prolongation(coarse: Any, fine: Any) -> Callable[[np.ndarray], np.ndarray]:
     """From values at the own vertices of a mesh to those of its refinement. Collective."""
-    from scipy.spatial import cKDTree
-
     linear = firedrake.Function(firedrake.FunctionSpace(coarse, "CG", 1))
     quadratic = firedrake.Function(firedrake.FunctionSpace(coarse, "CG", 2))
 
@@ -125,5 +124,5 @@ def prolongation(coarse: Any, fine: Any) -> Callable[[np.ndarray], np.ndarray]:
         return quadratic.interpolate(linear).dat.data_ro_with_halos.copy()
 
     places = np.column_stack([at_nodes(axis) for axis in coarse.coordinates.dat.data_ro.T])
-    nearest = cKDTree(places).query(fine.coordinates.dat.data_ro)[1]
+    nearest = search_tree(places).query(fine.coordinates.dat.data_ro)[1]
     return lambda values: at_nodes(values)[nearest]

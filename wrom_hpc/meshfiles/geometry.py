@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,17 @@ def flattened(points: np.ndarray) -> tuple[np.ndarray, Plane | None]:
     level = float(np.median(points[:, normal]))
     plane = Plane(normal, level if abs(level) > 1e-9 * extent.max() else 0.0)
     return np.ascontiguousarray(points[:, plane.axes]), None if plane == Plane() else plane
+
+
+def search_tree(points: np.ndarray) -> Any:
+    """A k-d tree of points, split at midpoints.
+
+    Compiled forms make the process flush tiny numbers to zero. SciPy's split at a median of
+    exactly 0 then recurses until the stack overflows.
+    """
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, balanced_tree=False)
 
 
 def _slopes(shape: Shape) -> list[np.ndarray]:

@@ -14,6 +14,7 @@ import numpy as np
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import shapes
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
+from wrom_hpc.meshfiles.geometry import search_tree
 from wrom_hpc.meshfiles.readers.arrays import Block, add_blocks
 from wrom_hpc.reading.text import listing, show, show_point
 
@@ -186,10 +187,8 @@ def _renumbered(block: Block, own: np.ndarray, points: np.ndarray, name: str) ->
     """A block on the points `own`, by the numbers of the same places among `points`."""
     if np.array_equal(own, points):
         return block
-    from scipy.spatial import cKDTree
-
     used, places = np.unique(block.nodes, return_inverse=True)
-    distances, nearest = cKDTree(points).query(own[used], 2)
+    distances, nearest = search_tree(points).query(own[used], 2)
     if (astray := distances[:, 0] > 0.01 * distances[:, 1]).any():
         raise InputError(
             f"{name} has a node at {show_point(own[used[astray.argmax()]])} that the mesh lacks; "
