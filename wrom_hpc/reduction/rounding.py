@@ -25,6 +25,8 @@ _BLOCK = 16
 _DRAWS = 32
 # The share of the solution's norm below which a change in an output is the solvers' noise.
 _SOLVER_NOISE = 1e-10
+# The like for a flux, which feels the solver's error and the coordinates' last digits more.
+_FLUX_NOISE = 1e-8
 
 
 def rounding_allowances(truth: Truth, basis: np.ndarray, dual: DualNorm) -> np.ndarray:
@@ -89,6 +91,7 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     # A mesh file's coordinates, and with them the lifting, are seldom exact to more digits.
     lifted = _SOLVER_NOISE * swing * total(comm, np.abs(outputs).sum(axis=1))
     lifted[fluxes] = 8 * _EPS * _flux_terms(truth, points, peak)
+    lifted[fluxes] += _FLUX_NOISE * np.abs(galerkin.outputs(model, mean, len(basis))[0, fluxes])
     flow = 0.0
     if fluxes and output_norms[0]:  # the first output is the integral, which gives a conductance
         flow = peak * (total(comm, outputs[0].sum()) / output_norms[0]) ** 2
