@@ -7,11 +7,26 @@ from typing import Any, TypeVar
 
 import firedrake
 import numpy as np
+from mpi4py import MPI
 
 from wrom_hpc.errors import WromError
 from wrom_hpc.runtime.collective import collectively
 
 T = TypeVar("T")
+
+# An ensemble frees its communicators when it is collected, whether or not PETSc objects still
+# live on them, and those then crash. So each is made once for its ranks, and kept to the end.
+_ENSEMBLES: list[Any] = []
+_KEY = MPI.Comm.Create_keyval()
+
+
+def _ensemble(world: Any, groups: int) -> Any:
+    if (known := world.Get_attr(_KEY)) is None:
+        world.Set_attr(_KEY, known := {})
+    if groups not in known:
+        known[groups] = firedrake.Ensemble(world, world.size // groups)
+        _ENSEMBLES.append(known[groups])
+    return known[groups]
 
 
 class Team:
@@ -23,8 +38,8 @@ class Team:
         self.group = world.rank // (world.size // groups)
         self.comm, self.across = world, None
         if groups > 1:
-            self._ensemble = firedrake.Ensemble(world, world.size // groups)
-            self.comm, self.across = self._ensemble.comm, self._ensemble.ensemble_comm
+            ensemble = _ensemble(world, groups)
+            self.comm, self.across = ensemble.comm, ensemble.ensemble_comm
 
     def mine(self, count: int) -> range:
         """Which of `count` tasks fall to this group."""
