@@ -8,6 +8,8 @@ from harness import BenchmarkError
 from workloads import Workload
 
 import wrom_hpc
+from wrom_hpc.online.model import data_of
+from wrom_hpc.online.statistics import validation_differences
 
 PEER_NODES, SINK_NODES = 40, 20
 MEGABYTE = 1e6
@@ -147,6 +149,37 @@ def heat_sink(bench):
         f"scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; {_profile(run)}"
     )
     yield _faster(heat_sink.__doc__, run.seconds, result["seconds"] + further, 1, details)
+
+
+def lognormal(bench):
+    """Flow through a lognormal square: 30 terms, 80 modes, against a plain script's snapshots"""
+    whole = bench.scaled(Workload(problem="lognormal", size=80, defaults=True))
+    whole = replace(whole, size=40) if bench.small else whole
+    part = replace(whole, samples=SINK_NODES)
+    run, result = bench.ours(whole), bench.baseline("plain-lognormal", part, against=whole)
+    each = result["per_node_seconds"] / (part.samples - 1)
+    seconds, theirs = run.summary["seconds"], each * whole.samples
+    checks = seconds["validation"] + seconds["statistics"]
+    for what, ours, more in (
+        ("the model", run.seconds - checks, f"scaled from {part.samples} nodes"),
+        ("with all defaults", run.seconds, f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"),
+    ):
+        details, measured = f"{ours:.1f} s against {theirs:.1f} s; {more}", f"{ours / theirs:.2f}"
+        yield Row(
+            f"Lognormal, {what}",
+            f"{measured} times as long",
+            "at most 2",
+            ours <= 2 * theirs,
+            details,
+        )
+    data = data_of(wrom_hpc.load(run.model_path))
+    error = np.sqrt(np.mean((validation_differences(data) / data.validation.outputs)[:, 1] ** 2))
+    details = f"{data.quadrature.count} points; {result['agreement']}"
+    yield Row(
+        "Lognormal, the flow's error", f"{error:.1e}", "at most 1e-3", bool(error <= 1e-3), details
+    )
+    ours = bench.online("outputs", run, 4096)["outputs"]
+    yield _faster("Lognormal, online against a full solve", 1e6 * ours, 1e6 * each, 1000, "", "µs")
 
 
 def contrast(bench):
@@ -294,7 +327,7 @@ CASES = {
     case.__name__.replace("_", "-"): case
     for case in (
         *(plain, pymor, rbnics, gauss_jacobi, ranks, large, cube, incompressible, greedy),
-        *(heat_sink, contrast, gmsh, cookies),
+        *(heat_sink, lognormal, contrast, gmsh, cookies),
         *(online, online_memory, flat_memory, affine_storage, checkpoint, counts),
     )
 }

@@ -20,6 +20,7 @@ CORES = 2
 PLAIN_SCRIPTS = {
     "plain": "plain_firedrake.py",
     "each-node": "solve_each_node.py",
+    "plain-lognormal": "plain_lognormal.py",
     "plain-sink": "plain_heat_sink.py",
 }
 
@@ -161,10 +162,11 @@ def _write_task(folder, workload, solver):
 
 def _same_integrals(run, result):
     """For a baseline that gives its integrals at some points, which our model must reproduce."""
-    ours = wrom_hpc.load(run.model_path).outputs(result["points"])["integral"]
-    if (difference := np.abs(ours / result["full_outputs"] - 1).max()) > 1e-4:
+    name, most = ("flow", 1e-3) if result.get("output") else ("integral", 1e-4)
+    ours = wrom_hpc.load(run.model_path).outputs(result["points"])[name]
+    if (difference := np.abs(ours / result["full_outputs"] - 1).max()) > most:
         raise BenchmarkError(f"the results differ: {ours} against {result['full_outputs']}")
-    return f"integrals within {difference:.0e}"
+    return f"{name}s within {difference:.0e}"
 
 
 def _agreement(run, result, workload):

@@ -1,4 +1,4 @@
-"""`online_timing.py speed|memory ROM SAMPLES`: measure the online phase on one core, as JSON."""
+"""`online_timing.py speed|outputs|memory ROM SAMPLES`: the online phase on one core, as JSON."""
 
 import json
 import os
@@ -39,6 +39,12 @@ def speed(model, points):
     }
 
 
+def outputs(model, points):
+    points = data_of(model).parameters.sample(len(points), seed=0)
+    seconds = min(timeit.repeat(lambda: model.outputs(points), number=1, repeat=3))
+    return {"outputs": seconds / len(points)}
+
+
 def status_bytes(field):
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
@@ -54,4 +60,4 @@ os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 what, path, samples = sys.argv[1:]
 model = wrom_hpc.load(path)
 points = np.random.default_rng(0).uniform(1, 3, (int(samples), len(model.parameter_names)))
-print(json.dumps({"speed": speed, "memory": memory}[what](model, points)))
+print(json.dumps({"speed": speed, "outputs": outputs, "memory": memory}[what](model, points)))

@@ -17,6 +17,16 @@ TOLERANCE = 1e-8
 SHAPE = 10  # of the symmetric Beta distribution on [1, 3]
 TEST_POINTS = 4
 _GMSH = "import sys, gmsh; gmsh.initialize(sys.argv, run=True); gmsh.finalize()"
+_LOGNORMAL = """[problem]
+kind = "diffusion"
+mesh = MESH
+conductivity = "exp(g)"
+fields.g = { covariance = "matern", smoothness = 1.5, length = 0.2, std = 1, terms = 30 }
+boundaries = { left.box = [[0, 0], [0, 1]], right.box = [[1, 0], [1, 1]] }
+dirichlet = { left = 1, right = 0 }
+outputs.flow = { kind = "flux", boundary = "left" }
+
+"""
 _SQUARE = """
 SetFactory("OpenCASCADE");
 For j In {{0:2}}
@@ -36,8 +46,8 @@ EndFor
 class Workload:
     """A study; the defaults are the workload W.
 
-    `problem` is "thermal-block"; "gmsh", for the 3 x 3 block from a file; "cookies"; or
-    "heat-sink", whose `cells` are those along 0.35 m.
+    `problem` is "thermal-block"; "gmsh", for the 3 x 3 block from a file; "cookies";
+    "lognormal"; or "heat-sink", whose `cells` are those along 0.35 m.
     """
 
     problem: str = "thermal-block"
@@ -56,7 +66,7 @@ class Workload:
     def mesh_file(self, work):
         """The mesh, made once in `work`; None for a problem that needs no file."""
         path = work / f"{self.problem}-{self.cells}.msh"
-        if self.problem == "gmsh":
+        if self.problem in ("gmsh", "lognormal"):
             geometry, options = _SQUARE.format(points=self.cells // 3 + 1), ["-2"]
         elif self.problem == "heat-sink":
             geometry = (HEAT_SINK / "heat-sink.geo").read_text()
@@ -74,6 +84,8 @@ class Workload:
         if self.problem == "heat-sink":
             text = (HEAT_SINK / "study.toml").read_text()
             return text[: text.index("[training]")].replace('"heat-sink.msh"', mesh)
+        if self.problem == "lognormal":
+            return _LOGNORMAL.replace("MESH", mesh)
         law = f'distribution = "beta"\nalpha = {SHAPE}\nbeta = {SHAPE}\nbounds = [1, 3]'
         if self.contrast:
             law = 'distribution = "log-uniform"\nbounds = [1e-3, 1e3]'

@@ -8,6 +8,7 @@ import numpy as np
 
 import wrom_hpc
 from scripts.trials.reference import Reference, draws
+from scripts.trials.studies import FIELDS, POINTWISE
 
 _FRESH, _WITNESSES, _SAMPLES = 12, 4, 20_000
 # A run warns at 5% of the deviation. Few draws measure that loosely, so these leave room.
@@ -75,11 +76,12 @@ def faults_of(run, twin, reference):
         "graded",
         "position",
         "interpolated",
+        *POINTWISE,
     )
     noise = size * (3e-3 * 200 / max(traits["count"], 200) + 1e-4 if inexact else 1e-8)
     if tuple(run.summary["warnings"]) != run.model.warnings:
         yield "summary.json and rom.h5 have different warnings"
-    if traits["extra"] == "field":
+    if traits["extra"] in FIELDS:
         yield from _field_faults(run, reference, deviations)
     else:
         yield from _accuracy_faults(run, reference, fresh, deviations, noise)
@@ -87,7 +89,7 @@ def faults_of(run, twin, reference):
     yield from _balance_faults(run, fresh, noise)
     yield from _mesh_error_faults(run, deviations, noise)
     yield from _needless_warnings(run, reference, cloud)
-    if traits["extra"] != "field":  # whose modes turn with the mesh
+    if traits["extra"] not in FIELDS:  # whose modes turn with the mesh
         yield from _twin_faults(run, twin, fresh, deviations, size)
 
 
@@ -105,7 +107,10 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
     errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
     if run.model.bound_kind == "rigorous" and (errors > _bounds(run, fresh) + noise).any():
         yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, fresh)).max():.1e}"
-    if run.model.bound_kind != "rigorous" and run.case.traits["extra"] != "interpolated":
+    if run.model.bound_kind != "rigorous" and run.case.traits["extra"] not in (
+        "interpolated",
+        *POINTWISE,
+    ):
         yield "an affine problem has no rigorous bound"
     if not run.doubted and (_rms(errors) > _SILENT * deviations + noise + rounding).any():
         yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
@@ -142,7 +147,7 @@ def _mesh_error_faults(run, deviations, noise):
     if (least > 0.2 * deviations + 1e-6 + _rounding(run)).any() and not run.warned("mesh|round-"):
         yield f"the mesh changes the outputs by {least}, and nothing says so"
     tetrahedra = (body.dimension, body.cells.shape[1]) == (3, 4)
-    if case.traits["extra"] != "field" and not tetrahedra and len(body.cells) < 1000:
+    if case.traits["extra"] not in FIELDS and not tetrahedra and len(body.cells) < 1000:
         wrong = np.abs(values[1, :2] - run.truths(Reference(case, body.refined()), points[:2]))
         wrong[:, run.model.output_names.index("probe")] = 0
         allowed = noise + 4 * _rounding(run) + 0.01 * deviations
@@ -167,9 +172,10 @@ def _field_faults(run, reference, deviations):
         yield "nothing says that the field has lost its variance"
     if not run.doubted:
         base, own = draws(run.case, run.names, 1, seed=3), [n.startswith("g_") for n in run.names]
-        points = base * np.logical_not(own) + np.vstack([0 * base, np.eye(len(own))[own]])
+        steps = np.eye(len(own))[own] / 2
+        points = base * np.logical_not(own) + np.vstack([steps, -steps])
         found, true = (
-            _rms(each[1:] - each[0])
+            _rms(each[: len(steps)] - each[len(steps) :])
             for each in (run.outputs(points), run.truths(reference, points))
         )
         if (abs(found - true) > 0.15 * np.maximum(true, deviations) + 1e-8).any():

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import skfem
-from scipy import stats
+from scipy import sparse, stats
 from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
@@ -21,9 +21,11 @@ _ELEMENTS = {
     (3, 4): (skfem.ElementTetP1, skfem.ElementTetP2),
     (3, 8): (skfem.ElementHex1, skfem.ElementHex2),
 }
-_FUNCTIONS = {"exp": np.exp, "cos": np.cos, "__builtins__": {}}
+_TINY = 1e-20
+_FUNCTIONS = {"exp": np.exp, "cos": np.cos, "tanh": np.tanh, "__builtins__": {}}
 _stiffness = skfem.BilinearForm(lambda u, v, w: dot(w.k * grad(u), grad(v)))
 _mass = skfem.BilinearForm(lambda u, v, w: w.k * u * v)
+_drift = skfem.BilinearForm(lambda u, v, w: u * dot(w.k, grad(v)))
 _load = skfem.LinearForm(lambda v, w: w.k * v)
 
 
@@ -103,7 +105,7 @@ class Reference:
         values, vectors = values[::-1][: field["terms"]], vectors[:, ::-1][:, : field["terms"]]
         self.share, self.modes = (
             values.sum() / self.volume,
-            vectors * np.sqrt(abs(values)) / roots[:, None],
+            vectors * np.sqrt(abs(values)) * field.get("std", 1) / roots[:, None],
         )
 
     def _value(self, formula, values, places):
@@ -129,6 +131,47 @@ class Reference:
             for tag, formula in table.items()
         )
 
+    def _with_solution(self, values, basis, solution):
+        """T has a tiny imaginary part, which gives each formula's derivative."""
+        if "solution" not in self.problem:
+            return values
+        rise = np.asarray(basis.interpolate(solution))
+        return values | {"T": self.case.level + rise + 1j * _TINY * self.case.swing}
+
+    def _linearised(self, values, solution):
+        """The stiffness, the Jacobian's other parts, the source, and the inflow by boundary."""
+        problem, basis, step = self.problem, self.basis, _TINY * self.case.swing
+        inside, shape = (
+            self._with_solution(values, basis, solution),
+            basis.global_coordinates().shape,
+        )
+        conductivity = np.broadcast_to(self._in_cells(problem["conductivity"], inside), shape)
+        source = self._in_cells(problem.get("source", "0"), inside)
+        stiffness = _stiffness.assemble(basis, k=conductivity.real.copy())
+        (rest, inflows), drift = self._boundaries(values, solution), 0 * stiffness
+        if "solution" in problem:
+            rest -= _mass.assemble(basis, k=source.imag / step)
+            drift = _drift.assemble(
+                basis, k=conductivity.imag / step * basis.interpolate(solution).grad
+            )
+        return stiffness, rest, drift, _load.assemble(basis, k=source.real.copy()), inflows
+
+    def _boundaries(self, values, solution):
+        """Their part of the Jacobian, and what flows in through each."""
+        problem, step, inflows = self.problem, _TINY * self.case.swing, {}
+        rest = sparse.csr_matrix((self.basis.N,) * 2)
+        for tag, side in self.sides.items():
+            places, own = side.global_coordinates(), self._with_solution(values, side, solution)
+            inflow = self._value(problem.get("flux", {}).get(tag, "0"), own, places) + 0j
+            if cooling := problem.get("convection", {}).get(tag):
+                h, ambient = (self._value(each, own, places) for each in cooling.values())
+                rise = np.asarray(side.interpolate(solution)) + 1j * step
+                inflow += h * (ambient - self.case.level - rise)
+            if inflow.any():
+                rest -= _mass.assemble(side, k=inflow.imag / step)
+            inflows[tag] = _load.assemble(side, k=inflow.real.copy())
+        return rest, inflows
+
     def solve(self, names, point):
         """The outputs at one point, by name, each less the level's part."""
         problem, basis, level = self.problem, self.basis, self.case.level
@@ -136,39 +179,34 @@ class Reference:
         if self.modes is not None:
             coefficients = [values[f"g_{k + 1}"] for k in range(self.modes.shape[1])]
             values["g"] = np.asarray(self.linear.interpolate(self.modes @ coefficients))
-        conductivity = self._in_cells(problem["conductivity"], values)
-        shape = np.shape(basis.global_coordinates())
-        stiffness = _stiffness.assemble(basis, k=np.broadcast_to(conductivity, shape).copy())
-        load = _load.assemble(basis, k=self._in_cells(problem.get("source", "0"), values))
-        exchange, given, cooled = 0 * stiffness, dict.fromkeys(self.sides, 0.0), {}
-        for tag, side in self.sides.items():
-            places = side.global_coordinates()
-            if tag in problem.get("flux", ()):
-                given[tag] += _load.assemble(
-                    side, k=self._value(problem["flux"][tag], values, places)
-                )
-            if cooling := problem.get("convection", {}).get(tag):
-                h, ambient = (self._value(each, values, places) for each in cooling.values())
-                exchange += _mass.assemble(side, k=h)
-                cooled[tag] = _load.assemble(side, k=h)
-                given[tag] += _load.assemble(side, k=h * (ambient - level))
-        load += sum(given.values())
         solution, free, held = np.zeros(basis.N), np.ones(basis.N, dtype=bool), {}
         for tag, formula in problem.get("dirichlet", {}).items():
             held[tag] = dofs = basis.get_dofs(self.facets[tag]).all()
             solution[dofs] = self._value(formula, values, basis.doflocs[:, dofs]) - level
             free[dofs] = False
-        matrix = (stiffness + exchange).tocsr()[free][:, free].tocsc()
-        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        entries = stiffness.tocoo()
-        for _ in range(5):  # in differences, so that a stiff part's round-off meets no level
+        is_nonlinear, last, settled = "solution" in problem, np.inf, 0
+        for _ in range(300):
+            if is_nonlinear or last == np.inf:
+                stiffness, rest, drift, source, inflows = self._linearised(values, solution)
+                size = self.case.swing + np.abs(solution).max()
+                matrix = stiffness + rest + drift * (last < 0.05 * size)  # Picard's way, from afar
+                options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+                factor = splu(matrix.tocsr()[free][:, free].tocsc(), "MMD_AT_PLUS_A", **options)
+                entries, start = stiffness.tocoo(), solution.copy()
+            # In differences, so that a stiff part's round-off meets no level.
             flows = entries.data * (solution[entries.col] - solution[entries.row])
-            residual = load - exchange @ solution - np.bincount(entries.row, flows, basis.N)
-            solution[free] += factor.solve(residual[free])
+            residual = source + sum(inflows.values()) - rest @ (solution - start)
+            residual -= np.bincount(entries.row, flows, basis.N)
+            last = np.abs(step := factor.solve(residual[free])).max(initial=0.0)
+            solution[free] += step * (min(1, size / (last or 1)) if is_nonlinear else 1)
+            settled += last < 1e-6 * size or not is_nonlinear
+            if settled == (3 if is_nonlinear else 5):
+                break
+        else:
+            raise ArithmeticError(f"the reference does not converge at {values}")
+        inflows = self._boundaries(values, solution)[1]
         fluxes = {
-            name: np.sum(given[tag])
-            - np.sum(cooled.get(tag, 0.0) * solution)
-            - residual[held.get(tag, [])].sum()
+            name: inflows[tag].sum() - residual[held.get(tag, [])].sum()
             for name, output in problem["outputs"].items()
             if output["kind"] == "flux" and (tag := output["boundary"])
         }

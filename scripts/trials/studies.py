@@ -17,6 +17,10 @@ SETTINGS = {
     "aquifer": (2000.0, 1e-5, 350.0, 4.0),
     "reservoir": (500.0, 1e-14, 2e7, 1e5),
 }
+# What a study may have beside constant conductivities, and how often.
+EXTRAS = {"none": 8, "graded": 3, "position": 2, "field": 2, "interpolated": 1, "unjoined": 0.6}
+EXTRAS |= {"axes": 2, "steep": 1.5, "lognormal": 1.5, "nonlinear": 3}
+FIELDS, POINTWISE = ("field", "lognormal"), ("steep", "lognormal", "nonlinear")
 
 
 @dataclass(frozen=True)
@@ -89,13 +93,12 @@ def draw_case(seed, twin=False):
     traits = {
         "setting": _pick(random, **dict.fromkeys(SETTINGS, 1)),
         "cells": _pick(random, **kinds),
-        "extra": _pick(
-            random, none=8, graded=3, position=2, field=2, interpolated=1, unjoined=0.6, axes=2
-        ),
+        "extra": _pick(random, **EXTRAS),
         "contrast": float(random.choice([0, 0, 1, 3, 6, 9])),
         "spread": float(random.choice([0.1, 0.3, 0.5, 0.5, 1, 1, 2, 5])),
     }
-    most = 1500 if traits["extra"] == "field" else 20_000 / (6 if degree == 2 else 1)
+    most = (5000 if traits["extra"] == "nonlinear" else 20_000) / (6 if degree == 2 else 1)
+    most = 1500 if traits["extra"] in FIELDS else most
     if traits["extra"] == "unjoined" and traits["cells"] == "mixed":
         traits["cells"] = "regular"
     halves = dimension == 2 or traits["cells"] == "boxes"
@@ -183,7 +186,7 @@ def _physics(random, body, frame, scales, traits):
         min(traits["contrast"], 9 - traits["spread"])
         * random.permutation(np.linspace(0, 1, len(tags)))
     )
-    spread = min(traits["spread"], 0.5) if extra in ("field", "interpolated") else traits["spread"]
+    spread = min(traits["spread"], 0.5) if extra in (*FIELDS, "interpolated") else traits["spread"]
     problem = {
         "conductivity": {
             tag: amount(f"k{tag}", conductivity * step, spread, 1.0 if tag == 1 else 0.7)
@@ -236,7 +239,27 @@ def _physics(random, body, frame, scales, traits):
             amount("k_across", 0.2 * conductivity * steps[0]),
         )
         problem["conductivity"][1] = [first, across, f"3 * {first}"][: body.dimension]
-    elif extra == "field":
+    elif extra == "steep":
+        parameters["a"] = {"distribution": "uniform", "bounds": [1.0, random.uniform(2, 8)]}
+        problem["conductivity"][1] += f" * exp(-a * {along})"
+        if random.random() < 0.3 and "convection" in problem:
+            cooling["coefficient"] += f" / (1 + a * {along})"
+    elif extra == "nonlinear":
+        rise = f"((T - {level!r}) / {swing!r})"
+        kinds = random.permutation(4)[: random.integers(1, 4)]
+        problem["solution"] = "T"
+        if 0 in kinds or (len(kinds) == 1 and kinds[0] == 3 and "convection" not in problem):
+            for tag in tags[: random.integers(1, 3)]:
+                problem["conductivity"][tag] += f" * (1 + {amount('b', 0.4)} * tanh({rise}))"
+        if 1 in kinds:
+            sources, tag = problem.setdefault("source", {}), int(random.choice(tags))
+            sources[tag] = f"{sources.get(tag, 0)} - {amount('c', 5 * power)} * ({rise} + {rise}^3)"
+        if 2 in kinds:
+            radiation = f"-{amount('e', power * length)} * ((1 + {rise} / 3)^4 - 1)"
+            problem.setdefault("flux", {})[SKIN] = radiation
+        if 3 in kinds:
+            cooling["coefficient"] += f" * (1 + {rise}^2)^0.125"
+    elif extra in FIELDS:
         field = {
             "covariance": _pick(random, gaussian=2, exponential=1),
             "terms": int(random.integers(3, 9)),
@@ -244,7 +267,12 @@ def _physics(random, body, frame, scales, traits):
         problem["fields"] = {
             "g": field | {"length": length * random.choice([0.15, 0.5, 1.0]).item()}
         }
-        problem["source"] = f"{4 * power!r} * (1 + g)"
+        if extra == "field":
+            problem["source"] = f"{4 * power!r} * (1 + g)"
+        else:
+            problem["fields"]["g"]["std"] = float(random.choice([0.3, 1.0, 1.5]))
+            for tag in tags[: random.integers(1, 3)]:
+                problem["conductivity"][tag] += " * exp(g)"
 
     inside = body.points[body.cells[random.integers(len(body.cells))]].mean(axis=0)
     problem["outputs"] = {
@@ -263,7 +291,7 @@ def _methods(random, count, traits):
     rule = _pick(random, monte=5, sobol=2, gauss=3, uniform=1, legendre=1, curtis=0.5)
     if rule in ("gauss", "legendre", "curtis"):
         name = {"gauss": "gauss", "legendre": "gauss-legendre", "curtis": "clenshaw-curtis"}[rule]
-        sparse = count > 3 or traits["extra"] == "field" or random.random() < 0.4
+        sparse = count > 3 or traits["extra"] in FIELDS or random.random() < 0.4
         training = {"rule": name} | ({"level": 2} if sparse else {"points": 5})
     else:
         training = {

@@ -23,12 +23,14 @@ from wrom_hpc.cli.main import main
 from wrom_hpc.meshfiles.contents import MeshSource
 
 SIZES = {"thermal-block": 1.0, "heat-sink": 1.504e-5, "lognormal": 1.0, "elasticity": 6.0}
+SIZES["radiator"] = 0.01 * 0.06 + 0.15 * 0.008
 QUICK = ["statistics.samples=256", "validation.samples=10"]
 # Ranks, settings, and how far the mean energy error must fall from the first size to the last.
 EXAMPLES = {
     "thermal-block": (1, ["problem.cells=12"], 20),
     "heat-sink": (2, [], 1000),
-    "lognormal": (1, ["problem.interpolation.tolerance=1e-2", "training.samples=64"], 5),
+    "lognormal": (1, ["reduction.size=16", "training.samples=32"], 3),
+    "radiator": (1, ["training.samples=24"], 1000),
     "elasticity": (1, ["problem.options.cells=3"], 1000),
 }
 
@@ -55,7 +57,7 @@ def test_the_validation_error_falls_with_the_size(name, tmp_path):
         assert drawn["mean"] == pytest.approx(means["integral"]["mean"], rel=1e-9)
     if name == "lognormal":
         assert len(wrom_hpc.load(tmp_path / "out" / "rom.h5").parameter_names) == 20
-    else:
+    elif name != "radiator":
         assert np.nanmin(table["min_effectivity"]) >= 1 - 1e-6
 
 

@@ -57,7 +57,7 @@ def test_kelvin_in_the_users_own_forms_and_with_an_interpolated_coefficient():
     def rough(level):
         cooling = {"coefficient": "h / (1 + ka * x)", "ambient": level}
         problem = {"mesh": mesh, "conductivity": "kb", "source": 1, "convection": {13: cooling}}
-        return problem | {"outputs": probe(0.8, 0.3)}
+        return problem | {"outputs": probe(0.8, 0.3), "interpolation": {}}
 
     mesh, reduction = mesh_file(square(8)), {"tolerance": 1e-3, "certify": False}
     celsius, kelvin = (run({}, COOLED, forms=forms(t), reduction=reduction) for t in (0, 293.15))

@@ -73,9 +73,9 @@ def test_a_flipped_byte_never_changes_a_result(path):
 
 def test_a_newer_file_is_named(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
         del file["operator"]
-    with pytest.raises(InputError, match=r"newer release, in format version 3.*upgrade"):
+    with pytest.raises(InputError, match=r"newer release, in format version 4.*upgrade"):
         load(path)
 
 

@@ -227,7 +227,10 @@ def test_the_terms_do_not_depend_on_the_number_of_ranks():
     lognormal = {"conductivity": "exp(g)", "fields": {"g": FIELD | {"terms": 6}}}
     for path, table in [
         (plate("-clscale", "0.2"), lognormal | {"interpolation": {"samples": 200}}),
-        (shared_mesh(CUBE + CUBE_GROUPS, "-bin"), {"conductivity": "2 + sin(3 * a * x * z)"}),
+        (
+            shared_mesh(CUBE + CUBE_GROUPS, "-bin"),
+            {"conductivity": "2 + sin(3 * a * x * z)", "interpolation": {}},
+        ),
     ]:
         alone, together = (
             fingerprint(build(path, comm, dirichlet={"left": 0}, **table)[0])

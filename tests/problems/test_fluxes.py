@@ -62,6 +62,7 @@ def test_the_flux_of_an_interpolated_problem_is_validated_by_its_true_forms():
         "mesh": mesh_file(square(8)),
         "degree": 2,
         "conductivity": "1 / (1 + a * x)",
+        "interpolation": {},
         "dirichlet": {11: 1, 12: 0},
         "outputs": FLUXES,
     }

@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from wrom_hpc.algebra.halo import doubles
 from wrom_hpc.native import load_library
 from wrom_hpc.runtime.collective import once_a_node, total
 
@@ -57,11 +58,6 @@ def _call(name: str, *arguments: Any) -> None:
     getattr(_library(), name)(
         *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
     )
-
-
-@cache
-def _unit() -> Any:
-    return MPI.DOUBLE.Create_contiguous(LANES).Commit()
 
 
 def new_block(size: int) -> np.ndarray:
@@ -135,8 +131,8 @@ class LaneMatrix:
 
     def _fetch(self, x: np.ndarray) -> None:
         if self._halo is not None:
-            self._halo.bcastBegin(_unit(), x, self._ghosts, MPI.REPLACE)
-            self._halo.bcastEnd(_unit(), x, self._ghosts, MPI.REPLACE)
+            self._halo.bcastBegin(doubles(LANES), x, self._ghosts, MPI.REPLACE)
+            self._halo.bcastEnd(doubles(LANES), x, self._ghosts, MPI.REPLACE)
 
     def multiply(
         self, x: np.ndarray, y: np.ndarray, base: np.ndarray | None = None, sign: float = 1.0
@@ -154,8 +150,8 @@ class LaneMatrix:
         y[:], ghosts[:] = 0.0, 0.0
         _call("restrict_residual", self._handle, prolongator._handle, load, x, y)
         if halo is not None:
-            halo.reduceBegin(_unit(), ghosts, y, MPI.SUM)
-            halo.reduceEnd(_unit(), ghosts, y, MPI.SUM)
+            halo.reduceBegin(doubles(LANES), ghosts, y, MPI.SUM)
+            halo.reduceEnd(doubles(LANES), ghosts, y, MPI.SUM)
 
     def prepare_sweeps(self) -> None:
         """To be called whenever the values have changed."""
@@ -176,6 +172,13 @@ class LaneOperator(LaneMatrix):
         starts, slots, self._shares = terms.shares.getValuesCSR()
         self._table = starts.astype(np.int64), slots.astype(np.int32, copy=False)
         self._fixed, self._thetas = terms.fixed_entries, np.zeros((0, 0))
+
+    def fill(self, entries: np.ndarray, scales: np.ndarray) -> None:
+        """Take B <= 8 matrices by their `entries` (B, count), each times its scale. Local."""
+        self._thetas = np.zeros((0, 0))
+        interleave(entries, self.values, scales)
+        self.values[:, len(entries) :] = self.values[:, :1]
+        self.values[self._fixed] = 1.0
 
     def assemble(self, thetas: np.ndarray) -> None:
         """Take the coefficients (B, Q) of B <= 8 points. Spare lanes repeat the first. Local."""

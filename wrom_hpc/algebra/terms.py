@@ -48,8 +48,13 @@ class Terms:
         fixed_entries: which of those entries are the diagonal of a Dirichlet dof.
     """
 
-    def __init__(self, matrices: Iterable[Any], free: np.ndarray, comm: Any) -> None:
-        """`matrices` yields each term, without boundary conditions, in one sparsity pattern."""
+    def __init__(
+        self, matrices: Iterable[Any], free: np.ndarray, comm: Any, whole: bool = False
+    ) -> None:
+        """`matrices` yields each term, without boundary conditions, in one sparsity pattern.
+
+        If `whole`, sums keep all of that pattern, and not just the entries that are not zero.
+        """
         self.comm, self.free = comm, free
         positions: list[np.ndarray] = []
         values: list[np.ndarray] = []
@@ -62,7 +67,7 @@ class Terms:
         self.count = len(values)
         self._sizes, self._block_size = matrix.getSizes()[0], matrix.getBlockSize()
         self._stack(rows, columns, positions, values)
-        kept = np.full(len(rows), self._block_size > 1)  # multigrid wants whole blocks
+        kept = np.full(len(rows), whole or self._block_size > 1)  # multigrid wants whole blocks
         for at in positions:
             kept[at] = True
         kept = self._symmetric(kept, row_starts, columns)
@@ -129,11 +134,19 @@ class Terms:
 
     def matrix(self, theta: np.ndarray, out: Any = None, diagonal: float = 1.0) -> Any:
         """sum_q theta_q A_q on the free dofs, and `diagonal` times the identity on the others."""
-        out = self._pattern.duplicate() if out is None else out
+        return self.filled(self.entries(theta, diagonal), out)
+
+    def entries(self, theta: np.ndarray, diagonal: float = 1.0) -> np.ndarray:
+        """Those of `matrix`, in the order of their storage. They last until the next call."""
         self._theta.array[:] = theta
         self.shares.multTranspose(self._theta, self._entries)
         entries = self._entries.array
         entries[self.fixed_entries] = diagonal
+        return entries
+
+    def filled(self, entries: np.ndarray, out: Any = None) -> Any:
+        """The matrix with these entries."""
+        out = self._pattern.duplicate() if out is None else out
         out.setValuesCOO(entries)
         return out
 

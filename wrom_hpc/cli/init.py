@@ -15,6 +15,7 @@ EXAMPLES = {
     _DEFAULT: "the paper's problem, with nine random conductivities",
     "heat-sink": "a 3-D Gmsh mesh with three materials and convection",
     "lognormal": "a lognormal random field of 20 terms",
+    "radiator": "a nonlinear problem: radiation, and a conductivity that rises with temperature",
     "elasticity": "your own Firedrake forms: a beam with random moduli",
 }
 

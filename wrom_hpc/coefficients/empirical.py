@@ -35,7 +35,7 @@ class Interpolant:
     """g(x; y) ~ sum_m coefficients_m(y) functions_m(x), with `functions` (m, n) at the sites.
 
     `error` is measured on all sites and fresh draws: the root mean square of the largest error,
-    over that of the largest value.
+    over that of the largest value; or of the largest error relative to the value at its site.
     """
 
     coefficients: Interpolated
@@ -49,9 +49,13 @@ def interpolate(
     space: ParameterSpace,
     settings: Interpolation,
     comm: Any,
+    whole: Interpolated | None = None,
 ) -> Interpolant:
-    """Interpolate `formula`, given at this rank's sites `points` (n, dimension). Collective."""
-    names = tuple(name for name in space.names if name in formula.names)
+    """Interpolate `formula`, given at this rank's sites `points` (n, dimension). Collective.
+
+    If it is part of a positive `whole`, errors count relative to that, site by site.
+    """
+    names = tuple(name for name in space.names if name in (whole or formula).names)
     own = ParameterSpace(names, tuple(space.distributions[space.names.index(n)] for n in names))
     draws = own.sample(settings.samples + _CHECKS, seed=0, stream=_STREAM)
     checks, training = draws[:_CHECKS], np.vstack([own.mean, draws[_CHECKS:]])
@@ -60,13 +64,16 @@ def interpolate(
     def at(where: Interpolated, parameters: np.ndarray) -> np.ndarray:
         return where.evaluate(dict(zip(names, parameters.T, strict=True)))
 
-    position = points @ _DIRECTION[: points.shape[1]]
-    lottery = _lottery(position, comm)
-    candidate = _thinned(np.ones(len(points), dtype=bool), lottery, _CANDIDATES, comm)
+    position, lots = points @ _DIRECTION[: points.shape[1]], lottery(points, comm)
+    candidate = _thinned(np.ones(len(points), dtype=bool), lots, _CANDIDATES, comm)
     for _ in range(_ROUNDS):
-        sample = _gathered(_subset(formula, candidate), position[candidate], comm)
-        search = partial(_search, partial(at, sample, training), log_weights, settings)
-        rows, columns, reached = on_root(comm, search)
+        sample, sizes = (
+            each and _gathered(_subset(each, candidate), position[candidate], comm)
+            for each in (formula, whole)
+        )
+        assert sample is not None
+        search = partial(_search, partial(at, parameters=training), sample, sizes, log_weights)
+        rows, columns, reached = on_root(comm, partial(search, settings))
         coefficients = _subset(sample, columns)
         # The combinations of the chosen snapshots that are 1 at one point and 0 at the others.
         functions = np.linalg.solve(at(coefficients, training[rows]), at(formula, training[rows]))
@@ -74,6 +81,8 @@ def interpolate(
         for index, draw in enumerate(checks[:, None]):
             exact = at(formula, draw)[0]
             errors = np.abs(exact - at(coefficients, draw)[0] @ functions)
+            if whole is not None:
+                errors, exact = errors / at(whole, draw)[0], np.ones(1)
             largest[:, index] = errors.max(initial=0.0), np.abs(exact).max(initial=0.0)
             by_site = np.maximum(by_site, errors)
         comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
@@ -82,7 +91,7 @@ def interpolate(
         missed = by_site > 2 * seen
         if error <= max(settings.tolerance, reached) or not comm.allreduce(int(missed.sum())):
             break
-        candidate |= _thinned(missed, lottery, _CANDIDATES // 2, comm)
+        candidate |= _thinned(missed, lots, _CANDIDATES // 2, comm)
     return Interpolant(coefficients, functions, error)
 
 
@@ -115,16 +124,17 @@ def _subset(formula: Interpolated, sites: np.ndarray) -> Interpolated:
     return Interpolated(*head, formula.offsets[:, sites], formula.slopes[:, :, sites])
 
 
-def _lottery(position: np.ndarray, comm: Any) -> np.ndarray:
+def lottery(points: np.ndarray, comm: Any) -> np.ndarray:
     """A number in [0, 1] for each site that looks random, but hardly moves with round-off."""
+    position = points @ _DIRECTION[: points.shape[1]]
     low = comm.allreduce(position.min(initial=np.inf), op=MPI.MIN)
     high = comm.allreduce(position.max(initial=-np.inf), op=MPI.MAX)
     return np.abs(2 * (100_003.3 * (position - low) / (high - low or 1.0) % 1) - 1)
 
 
-def _thinned(eligible: np.ndarray, lottery: np.ndarray, count: int, comm: Any) -> np.ndarray:
+def _thinned(eligible: np.ndarray, lots: np.ndarray, count: int, comm: Any) -> np.ndarray:
     """About `count` of the eligible sites, over all ranks."""
-    return eligible & (lottery * comm.allreduce(int(eligible.sum())) <= count)
+    return eligible & (lots * comm.allreduce(int(eligible.sum())) <= count)
 
 
 def _gathered(formula: Interpolated, position: np.ndarray, comm: Any) -> Interpolated:
@@ -142,16 +152,22 @@ def _first_largest(values: np.ndarray) -> int:
 
 
 def _search(
-    snapshots: Callable[[], np.ndarray], log_weights: np.ndarray, settings: Interpolation
+    snapshots: Callable[[Interpolated], np.ndarray],
+    formula: Interpolated,
+    whole: Interpolated | None,
+    log_weights: np.ndarray,
+    settings: Interpolation,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The chosen draws and sites, and the relative error that is left.
 
     Each step takes the draw of the largest weighted error, and the site where that error is
     largest. The first draw, the mean, is always taken, so the operator there is exact.
     """
-    residuals = np.array(snapshots(), order="C")
-    errors = np.abs(residuals).max(axis=1)
-    scale = _rms(errors) or 1.0
+    residuals = np.array(snapshots(formula), order="C")
+    factors = None if whole is None else 1 / snapshots(whole)
+    counted = residuals if factors is None else residuals * factors
+    errors = np.abs(counted).max(axis=1)
+    scale = (_rms(errors) or 1.0) if factors is None else 1.0
     if not errors.any():
         return np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0.0
     rows: list[int] = []
@@ -163,10 +179,12 @@ def _search(
         row = (
             0 if not rows and open_draws[0] else _first_largest(errors * np.exp(logs - logs.max()))
         )
-        column = _first_largest(np.abs(residuals[row]))
+        column = _first_largest(np.abs(counted[row]))
         pivot_row, pivot_column = residuals[row].copy(), residuals[:, column].copy()
         blas.dger(-1 / pivot_row[column], pivot_row, pivot_column, a=residuals.T, overwrite_a=True)
-        errors = np.maximum(residuals.max(axis=1), -residuals.min(axis=1))
+        if factors is not None:
+            np.multiply(residuals, factors, out=counted)
+        errors = np.maximum(counted.max(axis=1), -counted.min(axis=1))
         rows.append(row)
         columns.append(column)
     return np.array(rows), np.array(columns), _rms(errors) / scale

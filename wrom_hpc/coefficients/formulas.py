@@ -14,7 +14,7 @@ from wrom_hpc.coefficients.empirical import at_sites, interpolate
 from wrom_hpc.coefficients.intervals import Interval, enclose, find_violation
 from wrom_hpc.coefficients.separation import Scene, Separated, mode_name, separate
 from wrom_hpc.coefficients.sites import Field, Sites
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import InputError, WromError
 from wrom_hpc.findings import doubt
 from wrom_hpc.online.coefficients import Interpolated
 from wrom_hpc.reading.expressions import COORDINATES, FUNCTIONS, Expression
@@ -33,6 +33,14 @@ _DIRICHLET_TOLERANCE = 1e-8
 _SLACK = 5.0
 _ROUNDING = 1e-14
 _SAMPLES = 64
+# An interpolant of a conductivity with this relative error turns negative at some fresh draws.
+_UNSAFE = 0.2
+
+Role = Literal["conductivity", "dirichlet", "other"]
+
+
+class UnsafeInterpolant(WromError):
+    """The settings of the interpolation cannot keep a conductivity positive."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,11 @@ class Expanded:
 class Formulas:
     """What the formulas of one problem are evaluated with. Everything is collective.
 
-    `sketching`: only the exact forms will be solved, so one interpolation term will do.
+    Attributes:
+        solution: the name of u. It is in no formula of a linear problem.
+        version: that of the run's folder; see `build_problem`.
+        pointwise: terms of the operator that are not affine go to the quadrature.
+        sketching: only the exact forms will be solved, so one interpolation term will do.
     """
 
     label: str
@@ -73,8 +85,23 @@ class Formulas:
     fields: Mapping[str, Field]
     settings: Interpolation
     comm: Any
-    centring: bool = True
+    solution: str
+    version: int
+    pointwise: bool
     sketching: bool = False
+
+    @property
+    def centring(self) -> bool:
+        return self.version > 1
+
+    def uses_solution(self, formula: Expression) -> bool:
+        return self.solution in formula.names
+
+    def is_pointwise(self, sites: Sites, piece: Piece) -> bool:
+        """Whether this coefficient of the operator is left to the quadrature."""
+        if self.uses_solution(piece.formula):
+            return True
+        return self.pointwise and self.separated(sites, piece).rest is not None
 
     def separated(self, sites: Sites, piece: Piece) -> Separated:
         fields = {name: (each.mean, list(each.modes)) for name, each in self.fields.items()}
@@ -116,7 +143,9 @@ class Formulas:
         return {**ranges, **values}
 
     def positive_rows(self, sites: Sites, piece: Piece) -> np.ndarray:
-        """The rows at which the formula is positive for all parameters."""
+        """The rows at which the formula is positive for all parameters, or may be for some u."""
+        if self.uses_solution(piece.formula):
+            return piece.rows
         ranges = self._ranges(sites, piece)
         if not self.varies_in_space(piece.formula):
             violation = find_violation(piece.formula, ranges, 1, lambda value: value.low > 0)
@@ -126,11 +155,18 @@ class Formulas:
     def require(
         self, sites: Sites, piece: Piece, sign: Literal["positive", "nonnegative", "any"]
     ) -> None:
-        """Refuse a formula that, for some parameters, may not be finite or may lack that sign."""
+        """Refuse a formula that, for some parameters, may not be finite or may lack that sign.
+
+        One that uses the solution can only be checked as it is solved.
+        """
+        if self.uses_solution(piece.formula):
+            return
         mean = dict(zip(self.parameters.names, self.parameters.mean, strict=True))
         sizes = np.nan_to_num(np.abs(self._values(sites, piece, mean)), posinf=0.0)
         rounding = _ROUNDING * self.comm.allreduce(np.max(sizes, initial=0.0), op=MPI.MAX)
         floor = {"positive": rounding, "nonnegative": -rounding - 1e-300, "any": -np.inf}[sign]
+        if sign == "positive" and self.separated(sites, piece).rest is not None:
+            floor = 0.0  # no sum of terms, whose round-off would hide its least values
         ranges, spatial = self._ranges(sites, piece), self.varies_in_space(piece.formula)
         points = sites.points[piece.rows] if spatial else None
         with collectively(self.comm):
@@ -169,7 +205,7 @@ class Formulas:
     def where(self, piece: Piece) -> str:
         return f"{self.label}: problem.{piece.key}"
 
-    def at_sites(self, sites: Sites, pieces: Sequence[Piece], dirichlet: bool = False) -> Expanded:
+    def at_sites(self, sites: Sites, pieces: Sequence[Piece], role: Role = "other") -> Expanded:
         """The sum of the pieces, with Functions on `sites` as factors."""
         owned = [Piece(each.key, each.formula, sites.owned(each.rows)) for each in pieces]
         parts = defaultdict(list)
@@ -180,7 +216,7 @@ class Formulas:
             for theta, factor in separated.terms.items():
                 parts[theta].append((piece.rows, factor.evaluate(values)))
             if separated.rest:
-                interpolated.append(self._interpolated(sites, piece, separated.rest, dirichlet))
+                interpolated.append(self._interpolated(sites, piece, separated.rest, role))
         affine = {theta: sites.function(summands) for theta, summands in parts.items()}
         least = min((each.dat.data_ro.min(initial=0.0) for each in affine.values()), default=0.0)
 
@@ -191,19 +227,30 @@ class Formulas:
         return Expanded(affine, [pair for pair in interpolated if pair[1]], nonnegative, exact)
 
     def _interpolated(
-        self, sites: Sites, piece: Piece, rest: Expression, dirichlet: bool
+        self, sites: Sites, piece: Piece, rest: Expression, role: Role
     ) -> tuple[Interpolated, list[Any]]:
-        settings = self.settings
+        settings, dirichlet = self.settings, role == "dirichlet"
         if dirichlet:
             settings = settings.model_copy(update={"tolerance": _DIRICHLET_TOLERANCE})
         elif self.sketching:
             settings = settings.model_copy(
                 update={"max_terms": 1, "samples": 10, "tolerance": 1e-9}
             )
-        names, rows = rest.names, piece.rows
-        formula = at_sites(rest, sites.variables(names, rows), sites.modes(names, rows))
-        result = interpolate(formula, sites.points[rows], self.parameters, settings, self.comm)
+        rows, is_relative = piece.rows, role == "conductivity" and self.version > 2
+
+        def placed(formula: Expression) -> Interpolated:
+            names = formula.names
+            return at_sites(formula, sites.variables(names, rows), sites.modes(names, rows))
+
+        whole = placed(piece.formula) if is_relative else None
+        arguments = sites.points[rows], self.parameters, settings, self.comm
+        result = interpolate(placed(rest), *arguments, whole)
         count = result.coefficients.count
+        if is_relative and not (result.error <= _UNSAFE or self.sketching):
+            raise UnsafeInterpolant(
+                f"{self.where(piece)}: {count} interpolation terms leave a relative error of "
+                f"{result.error:.1e}, and would not keep it positive"
+            )
         limit = settings.tolerance * (_SLACK if count < settings.max_terms else 1.0)
         if not result.error <= (100 * limit if dirichlet else limit):
             mend = "max_terms" if count == settings.max_terms else "samples"

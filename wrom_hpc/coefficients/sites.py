@@ -36,6 +36,7 @@ class Sites:
         self._fields = fields
         self._linear = firedrake.Function(firedrake.FunctionSpace(space.mesh(), "CG", 1))
         self._modes: dict[str, dict[str, np.ndarray]] = {}
+        self._stacked: dict[str, tuple[float, tuple[str, ...], np.ndarray]] = {}
 
     def _from_vertices(self, values: np.ndarray) -> np.ndarray:
         self._linear.dat.data_wo[:] = values
@@ -66,6 +67,16 @@ class Sites:
                 modes = self._fields[name].modes.items()
                 self._modes[name] = {key: self._from_vertices(mode) for key, mode in modes}
         return {name: {k: mode[rows] for k, mode in self._modes[name].items()} for name in wanted}
+
+    def stacked(self, names: Iterable[str]) -> dict[str, tuple[float, tuple[str, ...], np.ndarray]]:
+        """For the fields among `names`: the mean, the J coefficients, and the modes (nodes, J)."""
+        wanted = sorted(self._fields.keys() & names)
+        for name in wanted:
+            if name not in self._stacked:
+                field = self._fields[name]
+                modes = np.column_stack([self._from_vertices(m) for m in field.modes.values()])
+                self._stacked[name] = field.mean, tuple(field.modes), modes
+        return {name: self._stacked[name] for name in wanted}
 
     def variables(self, names: frozenset[str], rows: np.ndarray) -> dict[str, np.ndarray]:
         """The coordinates among `names`, and the mean and the modes of each field among them."""

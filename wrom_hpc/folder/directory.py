@@ -18,10 +18,12 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.files import PARTIAL_PREFIX, write_text, writing
 from wrom_hpc.folder.lock import take_lock
 from wrom_hpc.online.storage import read_model
+from wrom_hpc.problems.build import LATEST
 from wrom_hpc.study import Study
+from wrom_hpc.study.diffusion import Interpolation
 
-# Snapshots of version 1 keep the solution's level, and formulas in the user's origin.
-FORMAT_VERSION = 2
+# What the snapshots of each version are of: see `build_problem`.
+FORMAT_VERSION = LATEST
 # Where the model of an unfinished run goes if the folder still holds a finished one.
 UNFINISHED_MODEL = "unfinished-rom.h5"
 # summary.json marks a finished run: it is the first to go and the last to be written.
@@ -133,10 +135,13 @@ class RunDirectory:
                 raise InputError(f"{self.path} holds {taken[0]} of an unknown run. {_WAY_OUT}")
             if any(self.checkpoints.glob("[!.]*")):
                 raise InputError(f"{self.checkpoints} holds files of an unknown run. {_WAY_OUT}")
-        elif stored.get("format_version") not in (1, FORMAT_VERSION):
+        elif stored.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{self.path} was written by a newer wrom-hpc; upgrade to resume it")
         elif self._holds_work():
             old = stored["study"]
+            if stored["format_version"] < 3 and identity.get("problem.kind") == "diffusion":
+                defaults = _flattened(Interpolation().model_dump(), "problem.interpolation")
+                identity = dict(defaults) | identity  # which those recorded, given or not
             if keys := [key for key in {**old, **identity} if old.get(key) != identity.get(key)]:
                 found = _differences(old, identity, keys)
                 raise InputError(f"{self.path} holds a different study: {found}. {_WAY_OUT}")

@@ -85,7 +85,7 @@ def execute(request: Request, doubts: list[str]) -> ReducedModel:
 
                 progress.seconds["start"] = time.perf_counter() - started
                 check_memory(study, world, request.groups)
-                centring = on_root(world, lambda: directory.version) > 1
+                version = on_root(world, lambda: directory.version)
                 team = Team(world, request.groups)
                 with default_options(study.solver.petsc):
                     reduce_study(
@@ -95,7 +95,7 @@ def execute(request: Request, doubts: list[str]) -> ReducedModel:
                             training_set,
                             directory,
                             finished,
-                            centring,
+                            version,
                             team,
                             progress,
                             stop,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from wrom_hpc.hyperreduction.snapshots import TrueSnapshots
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.reduction.gram import Gram
@@ -26,16 +27,23 @@ from wrom_hpc.study import Study
 
 @dataclass(frozen=True)
 class Reduced:
-    """A basis, (N, n), with what later steps can reuse, and its part of summary.json."""
+    """A basis, (N, n), with what later steps can reuse, and its part of summary.json.
+
+    It comes with its `model` if that is more than a projection.
+    """
 
     basis: np.ndarray
     approximate: Callable[[np.ndarray], np.ndarray]
     table: ResidualTable | None
     facts: dict[str, Any]
+    model: ModelData | None = None
 
 
 def complete_solves(
-    stage: str, work: Snapshots | Greedy | Validator, truth: Truth, supervisor: Supervisor
+    stage: str,
+    work: Snapshots | TrueSnapshots | Greedy | Validator,
+    truth: Truth,
+    supervisor: Supervisor,
 ) -> dict[str, int]:
     """Finish `work`, and count the solves that this launch spent on it. Collective."""
     supervisor.restore(stage, work)

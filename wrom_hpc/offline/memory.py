@@ -21,7 +21,7 @@ _RANK_BYTES = 250e6
 # By dimension: a vertex's share of the mesh, and a dof's share of matrices and work space.
 _VERTEX_BYTES = {2: 1300.0, 3: 6000.0}
 _DOF_BYTES = {2: 1800.0, 3: 2500.0}
-_USUAL_SNAPSHOTS = 130
+_USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
 
 
 def node_bytes(ranks: int) -> float:
@@ -58,6 +58,9 @@ def group_bytes(study: Study) -> tuple[float, float]:
     size, is_pod = study.reduction.size or 20, study.reduction.method == "pod"
     vectors = min(study.training.samples or _USUAL_SNAPSHOTS, _USUAL_SNAPSHOTS) * is_pod
     vectors += size * (3 + terms * study.reduction.certify * (1 if is_pod else 2))
+    if isinstance(problem, Diffusion) and (problem.is_nonlinear or problem.fields):
+        # Little compresses, and the tables of the quadrature points are worth some vectors too.
+        vectors = max(vectors, min(study.training.samples or 0, _MOST_SNAPSHOTS) + 100 * dimension)
     mesh = _VERTEX_BYTES[dimension] * vertices
     dofs = vertices * problem.degree**dimension
     assembled = mesh + dofs * _DOF_BYTES[dimension] * problem.degree

@@ -20,6 +20,7 @@ from wrom_hpc.folder.results import publish, staging, write_json
 from wrom_hpc.folder.solution_moments import write_moments
 from wrom_hpc.offline import mesh_check
 from wrom_hpc.offline.bases import by_greedy, by_pod, certify, complete_solves
+from wrom_hpc.offline.pointwise import by_quadrature
 from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
 from wrom_hpc.offline.summary import metadata_of, summary_of
@@ -73,8 +74,9 @@ def reduce_study(session: Session) -> None:
         if session.seems_finished:
             return
         _introduce(session, problem, parameters)
-        truth = Truth(discretisation, parameters, team, study.reduction.certify, session.centring)
-    if study.reduction.certify:
+        proving = study.reduction.certify and not discretisation.pointwise
+        truth = Truth(discretisation, parameters, team, proving, session.version > 1)
+    if proving:
         with progress.phase("certificate"):
             _ = truth.coercivity  # a bad inner product is refused before the snapshots
 
@@ -82,20 +84,21 @@ def reduce_study(session: Session) -> None:
     store = Store(directory.checkpoints, team, discretisation.keys)
     supervisor = Supervisor(store, team, progress, session.stop, study.checkpoint.seconds)
     method = by_pod if study.reduction.method == "pod" else by_greedy
+    method = by_quadrature if discretisation.pointwise else method
     reduced = method(study, truth, training_set, supervisor)
     basis, facts = reduced.basis, {"training_size": len(training_set.weights), **reduced.facts}
     progress.say(basis_in_words(len(basis), facts["stop_reason"]))
     with progress.phase("projection"):
-        model = project(truth, basis)
+        model = reduced.model or project(truth, basis)
         noise = numerical_noise(truth, basis, model, study.solver.tolerance)
     metadata = metadata_of(study, problem, facts) | {"no_mesh_error": unmeasured or None}
     model = replace(model, metadata=metadata, resolution=noise.resolution)
     evidence = Evidence(study, world.bcast(session.doubts), noise)
-    steps = Steps(session, supervisor, mesh_samples)
+    steps = Steps(session, supervisor, proving, mesh_samples)
     steps.save(judged(model, evidence))
 
     # How good it is.
-    if study.reduction.certify:
+    if proving:
         with steps.attempt("certificate"):
             model = replace(model, certificate=certify(truth, reduced, model, supervisor))
         steps.save(judged(model, evidence))
@@ -158,7 +161,7 @@ def reduce_study(session: Session) -> None:
 def _problem(session: Session) -> tuple[AffineProblem, ParameterSpace]:
     given, comm = session.request.problem, session.team.comm
     if given is None:
-        problem, parameters = build_problem(session.study, comm, session.centring)
+        problem, parameters = build_problem(session.study, comm, session.version)
     else:
         problem = given(comm) if callable(given) else given
         parameters = resolve_problem(session.study, problem)

@@ -22,11 +22,13 @@ class Steps:
         missing: the steps that are yet to succeed.
     """
 
-    def __init__(self, session: Session, supervisor: Supervisor, mesh_samples: int) -> None:
+    def __init__(
+        self, session: Session, supervisor: Supervisor, proving: bool, mesh_samples: int
+    ) -> None:
         self._session, self._supervisor = session, supervisor
         study, self._failures = session.study, dict[str, str]()
         wanted = {
-            "certificate": study.reduction.certify,
+            "certificate": proving,
             "validation": study.validation.samples,
             "refinement": mesh_samples,
             "statistics": study.statistics.samples,

@@ -31,6 +31,8 @@ def _versions() -> dict[str, str]:
 def _norm_in_words(study: Study, problem: AffineProblem) -> str:
     if study.problem is not None and study.problem.kind == "thermal-block":
         return "H1 seminorm"
+    if (pointwise := background_of(problem).pointwise) and pointwise.nonlinear:
+        return f"energy norm at the mean parameter and a typical uniform {pointwise.solution}"
     if problem.inner_product is None:
         return "energy norm at the mean parameter"
     return "norm of the problem's inner product"

@@ -87,7 +87,7 @@ def _mend(model: ModelData, study: Study) -> str:
         "size": f"raise reduction.size; if that does not help, {nodes}",
         "tolerance": f"lower reduction.tolerance; if that does not help, {nodes}",
     }.get(reason, nodes)
-    if model.approximate and study.problem is not None and study.problem.kind == "diffusion":
+    if model.coefficients.interpolates:
         return f"lower problem.interpolation.tolerance, or {mend}"
     return mend
 
@@ -122,7 +122,7 @@ def _moments(model: ModelData, evidence: Evidence) -> np.ndarray:
     try:
         points = model.parameters.sample(_DRAWS, seed=0, stream=2)
         values = galerkin.outputs(model, points, model.operator.shape[1])
-    except InputError:  # an interpolant that fails in the tails
+    except InputError:  # an interpolant or Newton's method that fails in the tails
         values = galerkin.outputs(model, model.parameters.mean[None], model.operator.shape[1])
         values = values if model.validation is None else model.validation.outputs
     return np.column_stack([values.mean(axis=0), values.std(axis=0)])

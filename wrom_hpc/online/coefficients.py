@@ -142,6 +142,11 @@ class AffineCoefficients:
     source: Coefficients
     lifting: Coefficients
 
+    @property
+    def interpolates(self) -> bool:
+        blocks = self.operator.blocks + self.source.blocks + self.lifting.blocks
+        return any(isinstance(block, Interpolated) for block in blocks)
+
     def load(self, points: np.ndarray, theta: np.ndarray | None = None) -> np.ndarray:
         """(M, K) -> (M, P). `theta` is `operator(points)`, if the caller has it already."""
         source = self.source(points)

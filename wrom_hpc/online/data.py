@@ -10,6 +10,7 @@ import numpy as np
 
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.coefficients import AffineCoefficients
+from wrom_hpc.online.quadrature.terms import Quadrature
 from wrom_hpc.sampling import ParameterSpace
 
 
@@ -44,16 +45,17 @@ class Fluxes:
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
-    """The Galerkin projection of an affine problem.
+    """The Galerkin projection of a problem.
 
     operator: (Q, N, N), symmetric.
     load: (P, N).
     outputs, lifting_outputs: (S, N) and (S, L), each output at the modes and at the liftings.
-    approximate: whether terms are interpolated, which makes the error bound an indicator.
+    approximate: whether terms are interpolated or summed by a quadrature, so no bound is proved.
     metadata: JSON data on how the model was built; no solve depends on it.
     resolution: (S,), the least deviation of each output that is more than numerical noise.
     warnings: the run's reasons not to trust the model.
     mesh_outputs: (meshes, draws, S), of full solves on the model's mesh and its refinements.
+    quadrature: the terms that are not affine, which add to the others.
     """
 
     parameters: ParameterSpace
@@ -71,11 +73,29 @@ class ModelData:
     warnings: tuple[str, ...] = ()
     fluxes: Fluxes | None = None
     mesh_outputs: np.ndarray | None = None
+    quadrature: Quadrature | None = None
 
     @property
     def bound_kind(self) -> str | None:
         """Whether the error bound is "rigorous" or an "indicator"; None without one."""
+        if self.quadrature is not None:
+            return None if self.quadrature.indicator is None else "indicator"
         if self.certificate is None:
             return None
         proved = self.certificate.coercivity.rigorous and not self.approximate
         return "rigorous" if proved else "indicator"
+
+
+def affine_outputs(
+    data: ModelData, theta: np.ndarray, load: np.ndarray, gammas: np.ndarray, reduced: np.ndarray
+) -> np.ndarray:
+    """(M, S), from the coefficients of the operator, the load, the liftings and the modes."""
+    size = reduced.shape[1]
+    values = reduced @ data.outputs[:, :size].T
+    if gammas.size:
+        values += gammas @ data.lifting_outputs.T
+    if fluxes := data.fluxes:
+        for index, terms, given in zip(fluxes.indices, fluxes.operator, fluxes.load, strict=True):
+            own = np.einsum("mn,mn->m", theta @ terms[:, :size], reduced)
+            values[:, index] = own + load @ given
+    return values

@@ -6,12 +6,18 @@ from wrom_hpc.errors import InputError, WromError
 from wrom_hpc.online import dense
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.coefficients import describe_point
-from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.data import ModelData, affine_outputs
+from wrom_hpc.online.quadrature import results
 
 NO_BOUND = (
     "this model has no error bound, because it was built with reduction.certify = false; "
     "run the study again with reduction.certify = true"
 )
+
+
+def require_bound(data: ModelData) -> None:
+    if data.bound_kind is None:
+        raise WromError(NO_BOUND)
 
 
 def certificate_of(data: ModelData) -> Certificate:
@@ -32,6 +38,8 @@ def not_positive_definite(data: ModelData, point: np.ndarray) -> InputError:
 
 def solutions(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """The coefficients of the first `size` modes: (M, size)."""
+    if data.quadrature:
+        return results.solved(data, points, size, with_outputs=False)[0]
     return _solve(data, points, size)[2]
 
 
@@ -43,27 +51,33 @@ def outputs(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
 def solutions_and_outputs(
     data: ModelData, points: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    if data.quadrature:
+        return results.solved(data, points, size)
     theta, load, reduced = _solve(data, points, size)
-    values = reduced @ data.outputs[:, :size].T
-    if data.coefficients.lifting.count:
-        values += data.coefficients.lifting(points) @ data.lifting_outputs.T
-    if fluxes := data.fluxes:
-        for index, terms, given in zip(fluxes.indices, fluxes.operator, fluxes.load, strict=True):
-            values[:, index] = (
-                np.einsum("mn,mn->m", theta @ terms[:, :size], reduced) + load @ given
-            )
-    return reduced, values
+    return reduced, affine_outputs(data, theta, load, data.coefficients.lifting(points), reduced)
 
 
 def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """Bounds of the solutions' errors: (M,)."""
+    if data.quadrature:
+        return results.indicators(data, points, [size])[0][0]
     certificate = certificate_of(data)
     theta, load, reduced = _solve(data, points, size)
     return certificate.error_bounds(theta, np.add(*certificate.measure(theta, load, reduced)))
 
 
+def nested_error_bounds(data: ModelData, points: np.ndarray) -> np.ndarray:
+    """`error_bounds` for the sizes 1 to N: (M, N)."""
+    sizes = range(1, data.operator.shape[1] + 1)
+    if data.quadrature:
+        return results.indicators(data, points, sizes)[0].T
+    return np.reshape([error_bounds(data, points, n) for n in sizes], (-1, len(points))).T
+
+
 def rounding_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """The part of `error_bounds` that allows for round-off in the assembled terms: (M,)."""
+    if data.quadrature:
+        return np.zeros(len(points))
     certificate = certificate_of(data)
     theta, load, reduced = _solve(data, points, size)
     return certificate.error_bounds(theta, certificate.measure(theta, load, reduced)[1])
@@ -71,6 +85,8 @@ def rounding_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarra
 
 def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """Bounds of the outputs' errors: (M, S)."""
+    if data.quadrature:
+        return results.indicators(data, points, [size])[1][0]
     certificate = certificate_of(data)
     theta, load, reduced = _solve(data, points, size)
     residuals, roundings = certificate.measure(theta, load, reduced)

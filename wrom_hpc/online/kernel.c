@@ -21,10 +21,12 @@
 
 typedef double lanes __attribute__((vector_size(LANES * sizeof(double))));
 
-/* Assemble and factorise row by row; the forward substitution of x rides along. */
-static void factorise(int64_t n, int64_t terms, int64_t stride, const double *restrict packed,
-                      const lanes *restrict theta, lanes *restrict u, lanes *restrict inverse,
-                      lanes *restrict multipliers, lanes *restrict x)
+/* Assemble and factorise row by row; the forward substitution of x rides along. A matrix is the sum
+ * of the terms, and of `own` if there is one. */
+static inline __attribute__((always_inline)) void
+factorise(int64_t n, int64_t terms, int64_t stride, const double *restrict packed,
+          const lanes *restrict theta, const lanes *restrict own, lanes *restrict u,
+          lanes *restrict inverse, lanes *restrict multipliers, lanes *restrict x)
 {
     for (int64_t j = 0, row = 0; j < n; row += n - j, j++) {
         lanes rest = x[j];
@@ -35,6 +37,9 @@ static void factorise(int64_t n, int64_t terms, int64_t stride, const double *re
         x[j] = rest;
         for (int64_t i = 0; i < n - j; i += BLOCK) {
             lanes s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
+            if (own)
+                s0 = own[row + i], s1 = own[row + i + 1], s2 = own[row + i + 2],
+                s3 = own[row + i + 3];
             for (int64_t q = 0; q < terms; q++) {
                 const double *a = packed + q * stride + row + i;
                 s0 += theta[q] * a[0];
@@ -101,7 +106,7 @@ int64_t solve_batch(int64_t count, int64_t n, int64_t terms, const double *opera
             for (int64_t j = 0; j < n; j++)
                 x[j][lane] = vectors[sample * n + j];
         }
-        factorise(n, terms, stride, packed, theta, u, inverse, multipliers, x);
+        factorise(n, terms, stride, packed, theta, NULL, u, inverse, multipliers, x);
         substitute_back(n, u, inverse, x);
         for (int64_t lane = used - 1; lane >= 0; lane--)
             for (int64_t j = 0; j < n; j++) {
@@ -113,6 +118,37 @@ int64_t solve_batch(int64_t count, int64_t n, int64_t terms, const double *opera
     free(u);
     free(packed);
     return solved;
+}
+
+/* triangles: (n (n + 1) / 2, count), a packed matrix in each column. vectors: as for solve_batch,
+ * but NaN where a matrix is not positive definite. Returns 0, or -1 without memory. */
+int64_t solve_packed(int64_t count, int64_t n, const double *triangles, double *vectors)
+{
+    const int64_t entries = n * (n + 1) / 2, stride = entries + BLOCK;
+    const size_t bytes = (2 * stride + 3 * n) * sizeof(lanes);
+    lanes *u = aligned_alloc(sizeof(lanes), bytes);
+    if (!u)
+        return -1;
+    memset(u, 0, bytes);
+    lanes *own = u + stride, *inverse = own + stride, *multipliers = inverse + n;
+    lanes *x = multipliers + n;
+    for (int64_t start = 0; start < count; start += LANES) {
+        const int64_t used = count - start < LANES ? count - start : LANES;
+        for (int64_t k = 0; k < entries; k++)
+            memcpy(own + k, triangles + k * count + start,
+                   used == LANES ? sizeof(lanes) : used * sizeof(double));
+        for (int64_t lane = 0; lane < used; lane++)
+            for (int64_t j = 0; j < n; j++)
+                x[j][lane] = vectors[(start + lane) * n + j];
+        factorise(n, 0, 0, NULL, NULL, own, u, inverse, multipliers, x);
+        substitute_back(n, u, inverse, x);
+        for (int64_t lane = 0; lane < used; lane++)
+            for (int64_t j = 0; j < n; j++)
+                vectors[(start + lane) * n + j] =
+                    inverse[j][lane] > 0 ? x[j][lane] : __builtin_nan("");
+    }
+    free(u);
+    return 0;
 }
 
 /* The products with the table go ROWS rows by WIDE vectors at a time, which fills the registers. */

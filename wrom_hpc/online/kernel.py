@@ -29,3 +29,8 @@ def compiled_solver() -> Callable[..., int] | None:
 @cache
 def compiled_residuals() -> Callable[..., int] | None:
     return _function("measure_residuals", 6, 6)
+
+
+@cache
+def compiled_packed_solver() -> Callable[..., int] | None:
+    return _function("solve_packed", 2, 2)

@@ -76,12 +76,12 @@ class ReducedModel:
 
         It is infinite where coercivity cannot be proved. See also `bound_kind`.
         """
-        galerkin.certificate_of(self._data)
+        galerkin.require_bound(self._data)
         return self._evaluate(galerkin.error_bounds, points, self._checked_size(size))
 
     def output_bounds(self, points: ArrayLike, size: int | None = None) -> dict[str, np.ndarray]:
         """A bound of each output's error, by name: (M,). It is quadratic for a compliant one."""
-        galerkin.certificate_of(self._data)
+        galerkin.require_bound(self._data)
         size = self._checked_size(size)
         values = self._evaluate(galerkin.output_bounds, points, size, len(self.output_names))
         return dict(zip(self.output_names, values.T, strict=True))

@@ -24,6 +24,8 @@ DEFAULTS: dict[str, Any] = {
 # Sobol indices cost K + 1 more solves a point, so past this K they take a share of the points.
 _FULL_SOBOL_DIMENSION = 10
 _LEAST_SOBOL_SAMPLES = 8192
+# A solve with a quadrature costs far more, so there they get about as many solves as the moments.
+_LEAST_WITH_QUADRATURE = 2048
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,12 @@ def _are_numbers(values: object) -> bool:
     )
 
 
-def sobol_sizes(samples: int, dimension: int) -> list[int]:
+def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     """How many of each replicate's leading points also serve the Sobol indices."""
+    dimension = data.parameters.dimension
     share = max(samples * _FULL_SOBOL_DIMENSION // dimension, _LEAST_SOBOL_SAMPLES)
+    if data.quadrature:
+        share = max(samples // (dimension + 1), _LEAST_WITH_QUADRATURE)
     return replicate_sizes(min(samples, share))
 
 
@@ -128,7 +133,7 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> list[
     quantile = quantile_function(data.parameters, settings.samples)
     counts, sobol_counts = (
         replicate_sizes(settings.samples),
-        sobol_sizes(settings.samples, dimension),
+        sobol_sizes(settings.samples, data),
     )
 
     def centred(points: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def statistics(
     return _strict(
         {
             "samples": settings.samples,
-            "sobol_samples": sum(sobol_sizes(settings.samples, data.parameters.dimension)),
+            "sobol_samples": sum(sobol_sizes(settings.samples, data)),
             "seed": settings.seed,
             "method": settings.method,
             "basis_size": size,
@@ -95,7 +95,7 @@ def is_constant(data: ModelData, index: int, mean: float, deviation: float) -> b
 
 def _sample_bounds(data: ModelData, size: int, settings: Settings) -> np.ndarray:
     """Output bounds (m, S) at a few draws, which is enough for their mean; m = 0 without any."""
-    if data.certificate is None:
+    if data.bound_kind is None:
         return np.empty((0, len(data.output_names)))
     count = min(settings.samples, _BOUND_SAMPLES)
     chunks = draws(data.parameters, count, settings.seed, settings.method)

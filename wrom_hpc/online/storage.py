@@ -14,13 +14,15 @@ from wrom_hpc.files import atomic
 from wrom_hpc.online.certificate import Certificate, Coercivity
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
 from wrom_hpc.online.data import Fluxes, ModelData, Validation
+from wrom_hpc.online.quadrature.terms import Quadrature
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.version import __version__
 
 FORMAT = "wrom-hpc reduced model"
-# Version 2 adds fluxes. A model without any is written as version 1, which older releases read.
-FORMAT_VERSION = 2
+# Version 2 adds fluxes, and 3 a quadrature. A model is written in the lowest version that holds
+# it, so that older releases read what they can.
+FORMAT_VERSION = 3
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROLES = ("operator", "source", "lifting")
@@ -42,7 +44,7 @@ def write_model(path: Path, data: ModelData) -> None:
     # length. With fixed strings, and our checksum of the contents, no byte in use is unguarded.
     with h5py.File(image, "w", libver=("v108", "v108")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = 2 if data.fluxes else 1
+        file.attrs["format_version"] = 3 if data.quadrature else 2 if data.fluxes else 1
         file.attrs["sha256"] = np.bytes_(_checksum(arrays))
         for name, array in arrays.items():
             file.create_dataset(name, data=array)
@@ -164,6 +166,9 @@ def _to_arrays(data: ModelData) -> Arrays:
     if data.fluxes:
         add("fluxes/", data.fluxes, _FLUXES)
         arrays["fluxes/indices"] = np.asarray(data.fluxes.indices, "<i8")
+    if data.quadrature:
+        description["quadrature"], own = data.quadrature.to_data()
+        arrays |= {f"quadrature/{name}": np.asarray(each, "<f8") for name, each in own.items()}
     if data.validation:
         add("validation/", data.validation, _VALIDATION)
     arrays["description"] = np.array(json.dumps(description).encode("ascii"))
@@ -184,11 +189,13 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         present = (name for name in names if name not in _OPTIONAL or prefix + name in arrays)
         return {name: arrays[prefix + name] for name in present}
 
+    def below(prefix: str) -> Arrays:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
     def block(described: Any, prefix: str) -> Expression | Interpolated:
         if isinstance(described, str):
             return Expression(described)
-        own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-        return Interpolated.from_data(described | own)
+        return Interpolated.from_data(described | below(prefix))
 
     def coefficients(role: str) -> Coefficients:
         blocks = enumerate(description["coefficients"][role])
@@ -198,7 +205,9 @@ def _from_arrays(arrays: Arrays) -> ModelData:
 
     description = json.loads(arrays["description"].item())
     space = ParameterSpace.from_data(description["parameters"])
-    certificate = validation = None
+    certificate = validation = quadrature = None
+    if "quadrature" in description:
+        quadrature = Quadrature.from_data(description["quadrature"], below("quadrature/"))
     if "coercivity" in description:
         coercivity = Coercivity(**take("coercivity/", _COERCIVITY), **description["coercivity"])
         certificate = Certificate(coercivity=coercivity, **take("certificate/", _CERTIFICATE))
@@ -210,6 +219,7 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         output_names=tuple(description["output_names"]),
         certificate=certificate,
         validation=validation,
+        quadrature=quadrature,
         fluxes=Fluxes(**take("fluxes/", _FLUXES)) if "fluxes/indices" in arrays else None,
         approximate=description["approximate"],
         metadata=description["metadata"],

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from wrom_hpc.coefficients.pointwise import Pointwise
     from wrom_hpc.meshfiles.geometry import Plane
 
 
@@ -32,12 +33,14 @@ class Background:
         random_fields: by name, their `terms` and the `variance_share` that those hold.
         fluxes: by name, outputs for which the problem's `outputs` hold only zeros.
         plane: that of a flat mesh, unless it is z = 0.
+        pointwise: terms beside the problem's own, which has a stand-in for them.
     """
 
     level: float | None = None
     random_fields: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     fluxes: Mapping[str, Flux] = field(default_factory=dict)
     plane: Plane | None = None
+    pointwise: Pointwise | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

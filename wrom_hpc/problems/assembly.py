@@ -15,6 +15,7 @@ from scipy import sparse
 from wrom_hpc.algebra.dof_keys import dof_keys, probes
 from wrom_hpc.algebra.terms import Terms
 from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.coefficients.pointwise import STAND_IN, Pointwise
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
 from wrom_hpc.problems.affine import AffineProblem, background_of
@@ -65,6 +66,19 @@ class Discretisation:
     def forms(self) -> list[Any]:
         """The bilinear form of each term."""
         return _split(self.problem.operator, self.coefficients.operator.names, "operator")[1]
+
+    @property
+    def pointwise(self) -> Pointwise | None:
+        return background_of(self.problem).pointwise
+
+    def with_stand_in(self, thetas: np.ndarray) -> np.ndarray:
+        """Coefficients (..., Q) of the affine operator that stands in for the whole one.
+
+        The stand-in for the pointwise terms is a term whose own coefficient is zero.
+        """
+        if self.pointwise is None:
+            return thetas
+        return thetas + np.array([each == STAND_IN for each in self.coefficients.operator.blocks])
 
     def constant_images(self) -> np.ndarray | None:
         """A_q applied to the constant 1, (Q, n), on the free dofs; None if the space lacks it.
@@ -121,6 +135,12 @@ class Discretisation:
             load -= level * _vectors([_at_one(bilinear)], len(lifting))[0]
         load -= multiply(matrix, lifting[None] - level)[0]
         return _constrained(matrix, self.terms.free), load * self.terms.free
+
+    def exact_source(self, point: np.ndarray) -> np.ndarray:
+        """The uninterpolated linear form, on the free dofs."""
+        assert self.problem.exact is not None
+        values = dict(zip(self.coefficients.operator.names, map(float, point), strict=True))
+        return _vectors([self.problem.exact(values)[1]], len(self.keys))[0] * self.terms.free
 
     def exact_fluxes(self, point: np.ndarray, solution: np.ndarray) -> list[float]:
         """The fluxes of one solution, without interpolation."""
@@ -263,7 +283,8 @@ def assemble(problem: AffineProblem, names: tuple[str, ...]) -> Discretisation:
     operator, bilinear = _split(problem.operator, names, "operator")
     source, linear = _split(problem.load, names, "load")
     lifting, boundary_values, free = _dirichlet(problem, names)
-    terms = Terms(_checked(_matrices(bilinear), keys, "operator term", comm), free, comm)
+    matrices = _checked(_matrices(bilinear), keys, "operator term", comm)
+    terms = Terms(matrices, free, comm, whole=background_of(problem).pointwise is not None)
     vectors = _vectors([*linear, *problem.outputs.values()], len(keys))
     labels = [f"load term {p + 1}" for p in range(len(linear))]
     labels += [f"output {name}" for name in problem.outputs]

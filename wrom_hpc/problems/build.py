@@ -11,14 +11,17 @@ if TYPE_CHECKING:
     from wrom_hpc.sampling import ParameterSpace
     from wrom_hpc.study import Study
 
+LATEST = 3
+
 
 def build_problem(
-    study: Study, comm: Any, centring: bool = True
+    study: Study, comm: Any, version: int = LATEST
 ) -> tuple[AffineProblem, ParameterSpace]:
     """The problem that `study` describes, distributed over `comm`. Collective.
 
-    Without `centring`, formulas and fields are expanded in the user's own origin and axes, as
-    the checkpoints of a folder of version 1 need them.
+    `version` is that of the run's folder, whose checkpoints need the problem as they knew it.
+    Version 1 expands formulas and fields in the user's own origin and axes. Up to version 2 every
+    formula that is not affine is interpolated, to an error relative to its largest value.
     """
     table = study.problem
     if table is None:
@@ -33,7 +36,7 @@ def build_problem(
     if table.kind == "diffusion":
         from wrom_hpc.problems.diffusion import diffusion
 
-        return diffusion(study, table, comm, centring)
+        return diffusion(study, table, comm, version)
     from wrom_hpc.problems.python_file import call_problem_file
 
     problem = call_problem_file(table, comm, study.label)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import firedrake
 from firedrake import FunctionSpace
 
-from wrom_hpc.coefficients.formulas import Formulas
+from wrom_hpc.coefficients.formulas import Formulas, UnsafeInterpolant
 from wrom_hpc.coefficients.sites import Field, Sites
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.meshes.domain import Domain
 from wrom_hpc.meshes.files import load_domain
 from wrom_hpc.meshes.placing import with_boxes
@@ -23,9 +24,11 @@ from wrom_hpc.problems.fluxes import Passage
 from wrom_hpc.problems.functionals import functional
 from wrom_hpc.problems.groups import boundaries_of, covering, regions_of
 from wrom_hpc.problems.joints import check_joints
-from wrom_hpc.problems.weak_form import WeakForm, exact_form, pairs_of
+from wrom_hpc.problems.parts import exact_form, pairs_of
+from wrom_hpc.problems.pointwise_parts import PointwiseParts
+from wrom_hpc.problems.weak_form import WeakForm
 from wrom_hpc.reading.text import show
-from wrom_hpc.study.diffusion import Diffusion, Output
+from wrom_hpc.study.diffusion import Diffusion, Interpolation, Output
 
 if TYPE_CHECKING:
     from wrom_hpc.sampling import Distribution, ParameterSpace
@@ -33,7 +36,7 @@ if TYPE_CHECKING:
 
 
 def diffusion(
-    study: Study, table: Diffusion, comm: Any, centring: bool
+    study: Study, table: Diffusion, comm: Any, version: int
 ) -> tuple[AffineProblem, ParameterSpace]:
     """The problem of a `diffusion` table, and its parameters. Collective."""
     where = f"{study.label}: problem"
@@ -45,10 +48,20 @@ def diffusion(
                 "x, y and z are the coordinates"
             )
     layout = _Layout(table, domain, where)
-    fields, parameters = _fields(study, table, domain, centring)
+    fields, parameters = _fields(study, table, domain, version > 1)
     check_output_names(layout.outputs, parameters.names, f"{where}.outputs")
-    formulas = Formulas(study.label, parameters, fields, table.interpolation, comm, centring)
-    return _problem(layout, formulas), parameters
+    pointwise = table.is_nonlinear or (table.interpolation is None and version > 2)
+    settings = table.interpolation or Interpolation()
+    formulas = Formulas(
+        study.label, parameters, fields, settings, comm, table.unknown, version, pointwise
+    )
+    try:
+        return _problem(layout, formulas), parameters
+    except UnsafeInterpolant as error:
+        if comm.rank == 0:
+            message = f"{error}; so it gets a quadrature, as without [problem.interpolation]"
+            warnings.warn(message, WromWarning, stacklevel=1)
+    return _problem(layout, replace(formulas, pointwise=True)), parameters
 
 
 def _fields(
@@ -74,12 +87,14 @@ class _Layout:
         self.conductivity = covering(conductivity, domain, f"{where}.conductivity")
         self.source = regions_of(table.source, domain, where, "source")
         self.boundaries = known = boundaries_of(table, domain, where)
+        self.space = space = FunctionSpace(domain.mesh, "CG", table.degree)
         self.passages = {
-            name: Passage(each.boundary, table, domain, known, f"{where}.outputs.{name}.boundary")
+            name: Passage(
+                each.boundary, table, domain, space, known, f"{where}.outputs.{name}.boundary"
+            )
             for name, each in table.outputs.items()
             if each.kind == "flux" and each.boundary is not None
         }
-        self.space = space = FunctionSpace(domain.mesh, "CG", table.degree)
         self.cells = Sites(FunctionSpace(domain.mesh, "DG", 0), {}, domain.legend.plane)
         self.outputs = {
             name: firedrake.Cofunction(space.dual())
@@ -92,13 +107,20 @@ class _Layout:
 def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
     domain, space, fields = layout.domain, layout.space, formulas.fields
     nodes = Sites(space, fields, domain.legend.plane)
-    weak = WeakForm(layout.table, domain, formulas, nodes, layout.cells, layout.boundaries)
-    weak.check_boundaries()
+    table, pointwise = layout.table, PointwiseParts(domain, formulas, nodes, layout.cells)
+    weak = WeakForm(table, domain, formulas, nodes, layout.cells, layout.boundaries, pointwise)
+    weak.check_boundaries(layout.source)
+    level, convection = weak.level() if formulas.centring else 0.0, weak.convection()
+    operator = [*weak.stiffness(layout.conductivity), *convection.values()]
     if not formulas.sketching:
         check_joints(domain, layout.boundaries.values(), layout.where)
-    level, convection = weak.level() if formulas.centring else 0.0, weak.convection()
-    operator = [*weak.stiffness(layout.conductivity), *convection]
     load = [weak.source(layout.source), *weak.boundary_loads(level, convection)]
+    if pointwise.terms:
+        has_inflows = not all(term.conducts for term in pointwise.terms)
+        typical = weak.typical_value(layout.source) if has_inflows or table.is_nonlinear else level
+        operator += pointwise.stand_ins(typical)
+        if has_inflows and not (table.dirichlet and table.convection):
+            level = typical
     lifting, conditions = weak.dirichlet()
 
     u, v = firedrake.TrialFunction(space), firedrake.TestFunction(space)
@@ -123,8 +145,9 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
         _background=Background(
             level,
             {n: {"terms": len(f.modes), "variance_share": f.share} for n, f in fields.items()},
-            {name: each.flux(space, operator, load) for name, each in layout.passages.items()},
+            {name: each.flux(operator, load) for name, each in layout.passages.items()},
             domain.legend.plane,
+            pointwise.finished(table.is_nonlinear, [p.tests for p in layout.passages.values()]),
         ),
     )
 

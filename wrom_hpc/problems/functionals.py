@@ -7,6 +7,7 @@ import firedrake
 import numpy as np
 from mpi4py import MPI
 
+from wrom_hpc.coefficients.shapes import shape_slopes, shape_values
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import Domain
@@ -69,29 +70,10 @@ def _point_value(given: Sequence[float], domain: Domain, space: Any, where: str)
     numbers = space.dof_dset.lgmap.indices  # collective on first use
     with result.dat.vec as vector:
         if comm.rank == owner and reference is not None:
-            shapes = _shapes(space.finat_element, reference)
+            shapes = shape_values(space.finat_element, reference[None])[0]
             vector.setValues(numbers[space.cell_node_map().values[cell]], shapes)
         vector.assemble()
     return result
-
-
-def _shapes(element: Any, reference: np.ndarray) -> np.ndarray:
-    """The basis functions of a Lagrange element of degree 1 or 2 at a point of its cell."""
-    if element.cell.is_simplex():
-        return next(iter(element.fiat_equivalent.tabulate(0, [reference]).values()))[:, 0]
-    # FIAT cannot tabulate on hexahedra. Each node is the centre of its vertex, edge, face or cell.
-    values, corners = np.empty(element.space_dimension()), np.array(element.cell.vertices)
-    nodes = {
-        dofs[0]: corners[list(element.cell.topology[d][entity])].mean(axis=0)
-        for d, entities in element.entity_dofs().items()
-        for entity, dofs in entities.items()
-        if dofs
-    }
-    levels = np.unique([*nodes.values()])
-    for dof, node in nodes.items():
-        pairs = zip(reference, node, strict=True)
-        values[dof] = np.prod([(x - a) / (at - a) for x, at in pairs for a in levels if a != at])
-    return values
 
 
 def _pull_back(point: np.ndarray, corners: np.ndarray, geometry: Any) -> tuple[float, np.ndarray]:
@@ -100,9 +82,8 @@ def _pull_back(point: np.ndarray, corners: np.ndarray, geometry: Any) -> tuple[f
     reference = np.full(dimension, 1 / (dimension + 1))
     corners = corners - point
     for _ in range(_NEWTON_STEPS):
-        shapes = _shapes(geometry, reference)
-        # They are linear along each axis, so differences are their slopes.
-        slopes = np.array([_shapes(geometry, reference + e) - shapes for e in np.eye(dimension)])
+        shapes = shape_values(geometry, reference[None])[0]
+        slopes = shape_slopes(geometry, reference[None])[0]
         step = np.linalg.lstsq((slopes @ corners).T, shapes @ corners, rcond=None)[0]
         reference = reference - step
         if np.abs(step).max() < 1e-10:

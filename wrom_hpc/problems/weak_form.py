@@ -13,7 +13,7 @@ from typing import Any
 
 import firedrake
 import numpy as np
-from firedrake import FunctionSpace, dx, grad, inner
+from firedrake import FunctionSpace, dx
 
 from wrom_hpc.coefficients.formulas import Expanded, Formulas, Piece
 from wrom_hpc.coefficients.sites import Sites
@@ -21,68 +21,24 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
 from wrom_hpc.problems.groups import Region
 from wrom_hpc.problems.joints import floating_nodes
+from wrom_hpc.problems.parts import Part, flow, given, pairs_of, times_u
+from wrom_hpc.problems.pointwise_parts import PointwiseParts
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.internals import condition_at
 from wrom_hpc.study.diffusion import Diffusion, keyed
 
-# A coefficient, and what makes a form of one of its factors.
-Term = tuple[Expanded, Callable[[Any], Any]]
 
-
-@dataclass(frozen=True)
-class Part:
-    """One integral, over the cells by a UFL measure, or `over` a boundary.
-
-    `density` makes of a factor and u what multiplies v, or its gradient if it is a vector.
-    """
-
-    coefficient: Expanded
-    density: Callable[[Any, Any], Any]
-    over: Any
-
-    def form(self, factor: Any, u: Any, v: Any, gradient: Any = None) -> Any:
-        density = self.density(factor, u)
-        if isinstance(self.over, Boundary):
-            return self.over.integral(density * v)
-        if density.ufl_shape:
-            return inner(density, grad(v) if gradient is None else gradient) * self.over
-        return density * v * self.over
-
-
-def pairs_of(terms: Sequence[Term]) -> list[tuple[Any, Any]]:
-    """The pairs (coefficient, form), with one form for each distinct theta."""
-    affine: dict[Expression, list[Any]] = {}
-    interpolated = []
-    for expanded, form in terms:
-        for theta, factor in expanded.affine.items():
-            affine.setdefault(theta, []).append(form(factor))
-        interpolated += [(own, list(map(form, factors))) for own, factors in expanded.interpolated]
-    return [*((theta, _total(forms)) for theta, forms in affine.items()), *interpolated]
-
-
-def exact_form(terms: Sequence[Term], point: Mapping[str, float]) -> Any:
-    """The sum of the terms at parameter values, without interpolation."""
-    return _total([form(coefficient.exact(point)) for coefficient, form in terms])
-
-
-def _total(forms: Sequence[Any]) -> Any:
-    return sum(forms[1:], forms[0])
-
-
-def _given(factor: Any, _: Any) -> Any:
-    return factor
-
-
-def _flow(axis: int | None, conductivity: Any, u: Any) -> Any:
-    if axis is None:
-        return conductivity * grad(u)
-    return conductivity * u.dx(axis) * firedrake.unit_vector(axis, len(grad(u)))
+def _pieces(regions: Sequence[Region]) -> list[Piece]:
+    return [Piece(*each, r.cells) for r in regions for each in keyed(r.key, r.value)]
 
 
 @dataclass(frozen=True)
 class WeakForm:
-    """The parts of the weak form. `nodes` are those of the solution; `cells` has one a cell."""
+    """The parts of the weak form. `nodes` are those of the solution; `cells` has one a cell.
+
+    What is evaluated pointwise goes to `pointwise`, and is left out of the parts.
+    """
 
     table: Diffusion
     domain: Domain
@@ -90,6 +46,7 @@ class WeakForm:
     nodes: Sites
     cells: Sites
     boundaries: Mapping[str, Boundary]
+    pointwise: PointwiseParts
 
     def _in_cells(self, pieces: Sequence[Piece], least: int) -> tuple[Sites, list[Piece], Any]:
         """Sites for pieces whose rows are cells, the pieces on those sites, and their measure.
@@ -118,7 +75,7 @@ class WeakForm:
         """A part for the conductivities that are scalars, and one for each axis of the others."""
         by_axis: dict[int | None, list[Piece]] = {}
         for region in regions:
-            pieces = [Piece(*each, region.cells) for each in keyed(region.key, region.value)]
+            pieces = _pieces([region])
             if isinstance(region.value, Expression):
                 by_axis.setdefault(None, []).extend(pieces)
                 continue
@@ -128,26 +85,37 @@ class WeakForm:
         return [self._conduction(pieces, axis) for axis, pieces in by_axis.items()]
 
     def _conduction(self, pieces: Sequence[Piece], axis: int | None) -> Part:
-        simplices = self.domain.mesh.ufl_cell().is_simplex
-        sites, inside, measure = self._in_cells(pieces, 1 if simplices else 2)
-        for piece, at_sites in zip(pieces, inside, strict=True):
+        formulas, least = self.formulas, 1 if self.domain.mesh.ufl_cell().is_simplex else 2
+        expandable = []
+        for piece in pieces:
             at_nodes = replace(piece, rows=self.nodes.of_cells(piece.rows))
-            self.formulas.require(self.nodes, at_nodes, "positive")
-            self.formulas.require(sites, at_sites, "positive")
-        return Part(self.formulas.at_sites(sites, inside), partial(_flow, axis), measure)
+            formulas.require(self.nodes, at_nodes, "positive")
+            if formulas.is_pointwise(self.nodes, at_nodes):
+                self.pointwise.add_conduction(piece, axis)
+            else:
+                expandable.append(piece)
+        sites, inside, measure = self._in_cells(expandable, least)
+        for piece in inside:
+            formulas.require(sites, piece, "positive")
+        return Part(formulas.at_sites(sites, inside, "conductivity"), partial(flow, axis), measure)
 
     def source(self, regions: Sequence[Region]) -> Part:
-        pieces = [Piece(*each, r.cells) for r in regions for each in keyed(r.key, r.value)]
+        pieces = []
+        for piece in _pieces(regions):
+            if self.formulas.uses_solution(piece.formula):
+                self.pointwise.add_inflow(piece)
+            else:
+                pieces.append(piece)
         sites, inside, measure = self._in_cells(pieces, 2)
         for piece in inside:
             self.formulas.require(sites, piece, "any")
-        return Part(self.formulas.at_sites(sites, inside), _given, measure)
+        return Part(self.formulas.at_sites(sites, inside), given, measure)
 
     def _on(self, kind: str, group: str, formula: Expression, key: str = "") -> Piece:
         rows = self.boundaries[group].nodes(self.nodes.space)
         return Piece(f"{kind}.{group}{key}", formula, rows)
 
-    def check_boundaries(self) -> None:
+    def check_boundaries(self, sources: Sequence[Region]) -> None:
         """Refuse bad boundary data, and a part of the mesh whose level they leave free."""
         table, nodes, require = self.table, self.nodes, partial(self.formulas.require, self.nodes)
         anchors = [self.boundaries[group].nodes(nodes.space) for group in table.dirichlet]
@@ -159,6 +127,9 @@ class WeakForm:
             require(coefficient, "nonnegative")
             require(self._on("convection", group, convection.ambient, ".ambient"), "any")
             anchors.append(self.formulas.positive_rows(nodes, coefficient))
+        for piece, over in self._inflows(sources) if table.solution else ():
+            if self.formulas.uses_solution(piece.formula) and not piece.key.startswith("conv"):
+                anchors.append(piece.rows if over else nodes.of_cells(piece.rows))
         floating = floating_nodes(nodes.space, np.concatenate(anchors))
         comm, where = self.formulas.comm, f"{self.formulas.label}: problem"
         if not comm.allreduce(sum(map(len, anchors))):
@@ -175,39 +146,70 @@ class WeakForm:
             )
 
     def _boundary_part(
-        self, group: str, piece: Piece, density: Callable[[Any, Any], Any] = _given
+        self, group: str, piece: Piece, density: Callable[[Any, Any], Any] = given
     ) -> Part:
         return Part(self.formulas.on_boundary(self.nodes, piece), density, self.boundaries[group])
 
-    def convection(self) -> list[Part]:
-        return [
-            self._boundary_part(
-                group,
-                self._on("convection", group, each.coefficient, ".coefficient"),
-                lambda h, u: h * u,
-            )
-            for group, each in self.table.convection.items()
-        ]
+    def _exchange(self, group: str) -> Piece:
+        """What flows in by convection."""
+        h, ambient = self.table.convection[group].coefficient, self.table.convection[group].ambient
+        inflow = Expression(f"({h.text}) * (({ambient.text}) - {self.formulas.solution})")
+        return self._on("convection", group, inflow)
+
+    def _inflows(self, sources: Sequence[Region]) -> list[tuple[Piece, Boundary | None]]:
+        """All that flows in, each with its boundary, or None for a source in the cells."""
+        pieces = [(self._on("flux", name, each), name) for name, each in self.table.flux.items()]
+        pieces += [(self._exchange(name), name) for name in self.table.convection]
+        outer = [(piece, self.boundaries[name]) for piece, name in pieces]
+        return [*((piece, None) for piece in _pieces(sources)), *outer]
+
+    def convection(self) -> dict[str, Part]:
+        """By group."""
+        parts, formulas = {}, self.formulas
+        for group, each in self.table.convection.items():
+            piece = self._on("convection", group, each.coefficient, ".coefficient")
+            if formulas.is_pointwise(self.nodes, piece) or formulas.uses_solution(each.ambient):
+                self.pointwise.add_inflow(self._exchange(group), self.boundaries[group])
+            else:
+                parts[group] = self._boundary_part(group, piece, times_u)
+        return parts
+
+    def _extremes(self, group: str, formula: Expression) -> tuple[float, float]:
+        if self.formulas.uses_solution(formula):
+            return 0.0, 0.0
+        return self.formulas.extremes(self.nodes, self._on("", group, formula))
 
     def level(self) -> float:
         """The ambient value at the boundary with the largest convection coefficient; else 0."""
-
-        def extremes(group: str, formula: Expression) -> tuple[float, float]:
-            return self.formulas.extremes(self.nodes, self._on("convection", group, formula))
-
         table = self.table.convection
         if not table:
             return 0.0
-        group = max(table, key=lambda group: extremes(group, table[group].coefficient)[1])
-        return sum(extremes(group, table[group].ambient)) / 2
+        group = max(table, key=lambda group: self._extremes(group, table[group].coefficient)[1])
+        return sum(self._extremes(group, table[group].ambient)) / 2
 
-    def boundary_loads(self, level: float, coefficients: Sequence[Part]) -> list[Part]:
-        parts = [
-            self._boundary_part(group, self._on("flux", group, formula))
-            for group, formula in self.table.flux.items()
-        ]
-        tables = zip(self.table.convection.items(), coefficients, strict=True)
-        for (group, each), exchange in tables:
+    def typical_value(self, sources: Sequence[Region]) -> float:
+        """The middle of the boundary values; without any, the uniform u that balances the flows."""
+        if ends := [self._extremes(*each) for each in self.table.dirichlet.items()]:
+            return float(np.min(ends) + np.max(ends)) / 2
+        inflows = [self.pointwise.term(*each) for each in self._inflows(sources)]
+        level = self.pointwise.balance(inflows, self.level())
+        if level is None and not self.table.convection:
+            raise InputError(
+                f"{self.formulas.label}: problem: nothing fixes the level of "
+                f"{self.formulas.solution}, since at no uniform value do the source and the fluxes "
+                "balance; check their signs (what flows in is positive), or add [problem.dirichlet]"
+            )
+        return self.level() if level is None else level
+
+    def boundary_loads(self, level: float, coefficients: Mapping[str, Part]) -> list[Part]:
+        parts = []
+        for group, formula in self.table.flux.items():
+            if self.formulas.uses_solution(formula):
+                self.pointwise.add_inflow(self._on("flux", group, formula), self.boundaries[group])
+            else:
+                parts.append(self._boundary_part(group, self._on("flux", group, formula)))
+        for group, exchange in coefficients.items():
+            each = self.table.convection[group]
             h, ambient = each.coefficient.text, each.ambient.text
             piece = self._on("convection", group, Expression(f"({h}) * ({ambient})"))
             if level and not self.formulas.is_symbolic(self.nodes, piece):
@@ -234,5 +236,5 @@ class WeakForm:
             # No one sub_domain joins "on_boundary" with tags; conditions on equal ones add up.
             return condition_at(self.nodes.space, values, fixed)
 
-        values = self.formulas.at_sites(self.nodes, pieces, dirichlet=True)
+        values = self.formulas.at_sites(self.nodes, pieces, "dirichlet")
         return values, pairs_of([(values, condition)]) or [condition(0)] * bool(pieces)

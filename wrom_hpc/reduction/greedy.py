@@ -22,7 +22,7 @@ _SOLVER = 0.2
 _TIE, _ROUGH_TIE = 1e-6, 2e-3
 
 
-def _weights(log_density: np.ndarray, weight: str) -> np.ndarray:
+def greedy_weights(log_density: np.ndarray, weight: str) -> np.ndarray:
     """w(y), scaled to a largest value of 1. An infinite density counts as the largest finite."""
     finite = log_density[np.isfinite(log_density)]
     if not _EXPONENTS[weight] or not len(finite):
@@ -44,7 +44,7 @@ class Greedy:
         self._recycle = solver.recycle
         self._size, self._tolerance = reduction.size, reduction.tolerance
         self._points = np.vstack([truth.parameters.mode, nodes])
-        weights = _weights(truth.parameters.log_density(nodes), reduction.weight)
+        weights = greedy_weights(truth.parameters.log_density(nodes), reduction.weight)
         self._weights = np.concatenate([[0.0], weights])
         self.total = self._size or len(self._points)
         self._span, self._galerkin = Span(truth), Galerkin(truth)

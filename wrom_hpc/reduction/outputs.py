@@ -33,6 +33,9 @@ def full_outputs(truth: Truth, points: np.ndarray, solutions: np.ndarray) -> np.
         terms = fluxes.apply(solutions, truth.comm) + truth.lifted.fluxes @ gammas.T
         values[:, fluxes.indices] = np.einsum("bq,rqb->br", coefficients.operator(points), terms)
         values[:, fluxes.indices] -= coefficients.source(points) @ fluxes.sources.T
+    if fluxes.indices and discretisation.pointwise:
+        for row, point, solution in zip(values, points, solutions, strict=True):
+            row[fluxes.indices] += truth.pointwise.fluxes(point, solution)
     return values
 
 

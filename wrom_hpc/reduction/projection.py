@@ -25,5 +25,5 @@ def project(truth: Truth, basis: np.ndarray) -> ModelData:
         outputs=total(truth.comm, outputs @ basis.T),
         lifting_outputs=total(truth.comm, outputs @ truth.lifting.T),
         fluxes=project_fluxes(truth, basis),
-        approximate=problem.exact is not None,
+        approximate=problem.exact is not None or truth.discretisation.pointwise is not None,
     )

@@ -11,6 +11,7 @@ import scipy.linalg
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData, Validation
+from wrom_hpc.online.quadrature import results
 from wrom_hpc.reduction.outputs import full_outputs
 from wrom_hpc.reduction.residual import same_modes, signature
 from wrom_hpc.runtime.collective import total
@@ -44,6 +45,23 @@ class ErrorMeter:
         self._truth, self._basis, self._model = truth, basis, model
         self._duals = multiply(truth.norm, basis)
 
+    def _nested(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """For each point, the model's solutions at the sizes 1 to N, as (N, N)."""
+        model = self._model
+        if model.quadrature:
+            sizes = range(1, len(self._basis) + 1)
+            solutions = results.at_sizes(model, points, sizes, with_outputs=False)[0]
+            solutions = self._truth.comm.bcast(solutions)  # round-off must not split the verdict
+            results.require_solutions(model, points, solutions[-1])
+            yield from solutions.transpose(1, 0, 2)
+            return
+        thetas, loads = model.coefficients.operator(points), model.coefficients.load(points)
+        for point, theta, load in zip(points, thetas, loads @ model.load, strict=True):
+            try:
+                yield _nested_solutions(np.tensordot(theta, model.operator, 1), load)
+            except np.linalg.LinAlgError:
+                raise galerkin.not_positive_definite(model, point) from None
+
     def errors(self, points: np.ndarray, systems: Systems, solutions: np.ndarray) -> np.ndarray:
         """The errors in the problem's norm and in the energy norm, (B, 2, N). Collective.
 
@@ -59,14 +77,11 @@ class ErrorMeter:
         images = truth.solver.multiply(systems, outside)
         squares, energies = truth.norms(outside) ** 2, dots(truth.comm, outside, images)
         couplings = total(truth.comm, images @ basis.T)
-        loads = model.coefficients.load(points) @ model.load
-        for i, theta in enumerate(systems.thetas):
-            matrix = np.tensordot(theta, model.operator, 1)
-            try:
-                inside = coordinates[i] - _nested_solutions(matrix, loads[i])
-            except np.linalg.LinAlgError:
-                raise galerkin.not_positive_definite(model, points[i]) from None
-            if not systems.affine:
+        for i, (theta, nested) in enumerate(zip(systems.thetas, self._nested(points), strict=True)):
+            inside = coordinates[i] - nested
+            if systems.kind == "terms":
+                matrix = np.tensordot(theta, model.operator, 1)
+            else:
                 matrix = total(truth.comm, basis @ multiply(systems.matrix(theta), basis).T)
             errors[i, 0] = squares[i] + np.square(inside).sum(axis=1)
             errors[i, 1] = energies[i] + np.einsum(
@@ -82,17 +97,18 @@ def solve_in_full(
 
     Yields each part of the batch when it is solved, with its systems and its relative errors.
     """
-    exact = truth.discretisation.problem.exact is not None
+    pointwise = truth.discretisation.pointwise is not None
+    exact = truth.discretisation.problem.exact is not None and not pointwise
     tolerance, step = max(_TIGHTER * tolerance, _TIGHTEST), 1 if exact else _BATCH
     for start in range(0, len(points), step):
         part = slice(start, start + step)
-        systems = truth.exact_system(points[start]) if exact else truth.systems(points[part])
         labels = [f"validation point {index + 1}" for index in indices[part]]
-        yield (
-            part,
-            systems,
-            truth.solve(systems, guesses[part], tolerance, labels, points[part], True),
-        )
+        if pointwise:
+            yield part, *truth.pointwise.solve(points[part], guesses[part], tolerance, labels, True)
+            continue
+        systems = truth.exact_system(points[start]) if exact else truth.systems(points[part])
+        errors = truth.solve(systems, guesses[part], tolerance, labels, points[part], True)
+        yield part, systems, errors
 
 
 class Validator:
@@ -140,6 +156,7 @@ class Validator:
             values = full_outputs(truth, points[part], solutions[part])
             floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * truth.norms(solutions[part])
             floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
+            floors += truth.pointwise.noise if truth.discretisation.pointwise else 0.0
             measured = self._meter.errors(points[part], systems, solutions[part])
             self._rows[indices[part]] = np.column_stack(
                 [values, *measured.transpose(1, 0, 2), floors]

@@ -77,11 +77,9 @@ def convergence(model: ReducedModel) -> Convergence | None:
         validation.energy_errors.mean(axis=0),
         _relative(data, errors),
     )
-    if data.certificate is None:
+    if data.bound_kind is None:
         return Convergence(*means)
-    bounds = np.empty(errors.shape)
-    for size in range(1, model.size + 1):
-        bounds[:, size - 1] = galerkin.error_bounds(data, validation.points, size)
+    bounds = galerkin.nested_error_bounds(data, validation.points)
     floors = validation.floors + _MEASURABLE * galerkin.rounding_bounds(
         data, validation.points, model.size
     )

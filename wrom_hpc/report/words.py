@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.online.quadrature.terms import Quadrature
 from wrom_hpc.reading.text import listing
 
 _METHODS = {"pod": "weighted POD", "greedy": "greedy"}
@@ -38,6 +39,11 @@ def field_in_words(field: Mapping[str, float]) -> str:
     return f"{field['terms']} terms hold {field['variance_share']:.1%} of its variance"
 
 
+def quadrature_in_words(quadrature: Quadrature) -> str:
+    method = ", for Newton's method" * quadrature.nonlinear
+    return f"{quadrature.count:,} points{method}; its relative error is {quadrature.error:.1e}"
+
+
 def warning_lines(sentences: Sequence[str]) -> str:
     """A line for each of a model's warnings, safe to print."""
     return "\n".join(f"warning: {printable(sentence)}" for sentence in sentences)
@@ -57,7 +63,8 @@ def model_facts(model: ReducedModel) -> list[list[str]]:
         "Problem": (study.get("problem") or {}).get("kind"),
         "Degrees of freedom": f"{metadata['dofs']:,}" if "dofs" in metadata else None,
         "Affine terms": f"{len(data.operator)} in the operator, {len(data.load)} in the load"
-        + (", some interpolated" if data.approximate else ""),
+        + ", some interpolated" * data.coefficients.interpolates,
+        "Quadrature": data.quadrature and quadrature_in_words(data.quadrature),
         "Method": _METHODS.get(metadata.get("method", ""), metadata.get("method")),
         "Training rule": study.get("training", {}).get("rule"),
         "Basis size": model.size,

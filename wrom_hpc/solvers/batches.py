@@ -42,7 +42,10 @@ class LaneKrylov:
         self._systems, self._scales = systems, np.ones(len(systems))
         if self._gauge.shared:
             self._scales = np.sqrt(systems.alphas * systems.betas)
-        self._operator.assemble(systems.thetas / self._scales[:, None])
+        if systems.kind == "terms":
+            self._operator.assemble(systems.thetas / self._scales[:, None])
+        else:
+            self._operator.fill(systems.thetas, 1 / self._scales)
         if isinstance(self._cycle, AdaptedCycle):
             self._cycle.adapt(map(systems.matrix, systems.thetas))
 

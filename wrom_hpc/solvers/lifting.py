@@ -58,12 +58,14 @@ def lift(
     """
     terms, coefficients = discretisation.terms, discretisation.coefficients
     comm, fixed, data = terms.comm, ~terms.free, discretisation.boundary_values
-    theta = coefficients.operator(mean[None])[0]
+    theta = discretisation.with_stand_in(coefficients.operator(mean[None])[0])
     is_held = comm.allreduce(bool(fixed.any()), op=MPI.LOR)
     level = background_of(discretisation.problem).level if centring else 0.0
     if level is None and is_held and not len(data):
         level = 0.0  # the boundary values themselves say where the origin is
-    floats = centring and not is_held
+    # With what flows in pointwise, the level is already the one that balances it all.
+    pointwise = discretisation.pointwise.terms if discretisation.pointwise else ()
+    floats = centring and not is_held and all(term.conducts for term in pointwise)
     ones = discretisation.constant_images() if len(data) or level != 0 or floats else None
 
     # Each g is middle (1 - h) plus the extension of the rest, so that no stiffness meets a level.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ _REASONS = {
 _FACTOR_ALONE = {1: 10**8, 2: 1_000_000, 3: 120_000}
 _FACTOR_SHARED = {1: 100_000, 2: 100_000, 3: 40_000}
 # PETSc takes a pivot below 2e-14 for zero, whatever the units.
-_PIVOTS = {
+PIVOTS = {
     f"{prefix}pc_factor_zeropivot": 1e-300
     for prefix in ("", "sub_", "redundant_", "mg_coarse_", "mg_coarse_sub_", "mg_levels_sub_")
 }
@@ -75,18 +77,25 @@ def check_converged(ksp: Any) -> None:
         raise SolveFailed(f"{_REASONS[reason]} after {ksp.getIterationNumber()} iterations")
 
 
+@contextmanager
+def refusing() -> Iterator[None]:
+    """Blame the study for PETSc's errors in a block that reads options."""
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+        raise InputError(f"solver.petsc: PETSc refuses an option: {lines[-1]}") from error
+
+
 def configured(matrix: Any, defaults: dict[str, Any], prefix: str, ritz: bool = False) -> Any:
     """A KSP that is set up for `matrix`, and with `ritz` keeps CG's Ritz values. Collective."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    with default_options(_PIVOTS | defaults, prefix):
-        try:
+    with default_options(PIVOTS | defaults, prefix):
+        with refusing():
             ksp.setFromOptions()
-        except PETSc.Error as error:
-            lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-            raise InputError(f"solver.petsc: PETSc refuses an option: {lines[-1]}") from error
         if ritz:
             ksp.setComputeSingularValues(True)
         ksp.setUp()

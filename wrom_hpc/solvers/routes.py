@@ -61,10 +61,16 @@ class Solver:
         self._seconds: dict[str, float] = {}  # of each route's last batch, or system
         self._calibration = 1.0
         self._renewed: Any = None
+        self._other_iterations = 0
 
     @property
     def iterations(self) -> int:
-        return sum(method.iterations for method in self._methods.values())
+        return self._other_iterations + sum(each.iterations for each in self._methods.values())
+
+    def count(self, route: str, iterations: int) -> None:
+        """Take note of a solve that went another way."""
+        self.solves[route] += 1
+        self._other_iterations += iterations
 
     @cached_property
     def _operator(self) -> LaneOperator:
@@ -77,7 +83,8 @@ class Solver:
         return self._methods[route, in_lanes]
 
     def _in_lanes(self, route: str, systems: Systems) -> bool:
-        return route in ("shared", "adapted") and systems.affine and self.mean.cycle is not None
+        fits = systems.kind != "foreign" and self.mean.cycle is not None
+        return fits and route in ("shared", "adapted")
 
     def _new_method(self, route: str, in_lanes: bool, systems: Systems) -> Method:
         mean, cycle = self.mean, self.mean.cycle

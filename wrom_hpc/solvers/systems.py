@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -28,8 +28,9 @@ class SolveFailed(WromError):
 class Systems:
     """B systems A(theta) x = load, on the free dofs, with alpha A(mean) <= A <= beta A(mean).
 
-    `matrix` assembles one, which is valid until its next call. Unless `affine`, that is not the
-    sum of the terms, and the batch has one system.
+    `matrix` assembles one, which is valid until its next call. By `kind`, `thetas` are the
+    coefficients of the "terms"; the "entries" of each matrix; or nothing to a "foreign" matrix,
+    which has a pattern of its own and is alone in its batch.
     """
 
     thetas: np.ndarray
@@ -37,14 +38,14 @@ class Systems:
     alphas: np.ndarray
     betas: np.ndarray
     matrix: Callable[[np.ndarray], Any]
-    affine: bool = True
+    kind: Literal["terms", "entries", "foreign"] = "terms"
 
     def __len__(self) -> int:
         return len(self.thetas)
 
     def __getitem__(self, part: slice) -> Systems:
         arrays = self.thetas[part], self.loads[part], self.alphas[part], self.betas[part]
-        return Systems(*arrays, self.matrix, self.affine)
+        return Systems(*arrays, self.matrix, self.kind)
 
 
 class Method(Protocol):

@@ -22,6 +22,7 @@ from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.solvers.cell_spectra import cell_regions
 from wrom_hpc.solvers.coercivity import CoercivityBounds
 from wrom_hpc.solvers.lifting import lift
+from wrom_hpc.solvers.pointwise.solver import PointwiseSolver
 from wrom_hpc.solvers.preconditioners import attach_near_nullspace, cholesky_options
 from wrom_hpc.solvers.riesz import Approximation, DualNorm, FixedSolver
 from wrom_hpc.solvers.routes import Solver
@@ -37,7 +38,8 @@ _FACTOR_DEGREE, _SOLVE_DEGREE = 16, 300
 class Truth:
     """u(y) = sum_l lifting_l(y) g_l + u_0(y), and the solves for u_0. All calls are collective.
 
-    `proving`: an error bound will be asked for. `centring`: see `build_problem`.
+    `proving`: an error bound will be asked for. Without `centring`, u_0 keeps its level.
+    Of a problem with pointwise terms this is the stand-in; see `PointwiseSolver`.
     """
 
     def __init__(
@@ -51,10 +53,11 @@ class Truth:
         self.discretisation, self.parameters, self.team = discretisation, parameters, team
         self.comm, self.terms = team.comm, discretisation.terms
         self.size, problem = len(discretisation.keys), discretisation.problem
-        self._dimension = problem.space.mesh().topological_dimension
+        self.dimension = problem.space.mesh().topological_dimension
 
-        self.mean_theta = discretisation.coefficients.operator(parameters.mean[None])[0]
-        thetas = self._typical_thetas()
+        theta = discretisation.coefficients.operator(parameters.mean[None])[0]
+        self.mean_theta = discretisation.with_stand_in(theta)
+        thetas = discretisation.with_stand_in(self._typical_thetas())
         self.mean_matrix = self._prepared(self.terms.matrix(self.mean_theta))
         self._assembled: tuple[Any, Any] = None, None
         self.norm = discretisation.norm
@@ -71,13 +74,22 @@ class Truth:
             problem.semidefinite,
             lambda: self._mean_solver,
             partial(cell_regions, discretisation, self.mean_theta, thetas),
-            approximate=problem.exact is not None,
+            approximate=self._is_approximate,
             proving=proving,
         )
-        self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self._dimension)
+        self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self.dimension)
         self.lifted = lift(discretisation, parameters.mean, self._extend, centring)
         self.coefficients, self.loads = self.lifted.coefficients, self.lifted.loads
         self.lifting = self.lifted.vectors
+
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether the operator may be interpolated. Beside pointwise terms only loads are."""
+        return self.discretisation.problem.exact is not None and not self.discretisation.pointwise
+
+    @cached_property
+    def pointwise(self) -> PointwiseSolver:
+        return PointwiseSolver(self)
 
     def _extend(self, loads: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         found = self.team.together(lambda: self.solve_at_mean(loads, tolerance, confirm=True))
@@ -98,7 +110,7 @@ class Truth:
     def _typical_thetas(self) -> np.ndarray:
         parameters = self.parameters
         points = parameters.sample(_TYPICAL_POINTS, seed=0, stream=3)
-        if self.discretisation.problem.exact is None:  # an interpolant is no guide at corners
+        if not self._is_approximate:  # an interpolant is no guide at corners
             corners = np.where(points > parameters.mean, parameters.upper, parameters.lower)
             points = np.vstack([points, corners, parameters.lower, parameters.upper])
         self.discretisation.coefficients.load(points)
@@ -118,7 +130,7 @@ class Truth:
 
     @cached_property
     def _mean_solver(self) -> FixedSolver:
-        return FixedSolver(self.mean_matrix, self._dimension)
+        return FixedSolver(self.mean_matrix, self.dimension)
 
     @cached_property
     def coercivity(self) -> Coercivity:
@@ -127,14 +139,14 @@ class Truth:
 
     def dual_norm(self, accuracy: float) -> DualNorm:
         """The dual of the problem's norm, too large by a share of `accuracy` at most."""
-        small = self.norm.getSize()[0] <= _EXACT_DOFS[self._dimension]
-        factor = cholesky_options(self.norm, self._dimension) is not None
+        small = self.norm.getSize()[0] <= _EXACT_DOFS[self.dimension]
+        factor = cholesky_options(self.norm, self.dimension) is not None
         if not (given_options("riesz_") or (small and factor)):
             inverse, scale = self.solver.mean, self._norm_scale
             if self.solver.is_users or scale is None:
                 in_lanes, noise = not self.solver.is_users, self.probes(LANES)
                 inverse, scale = (
-                    Approximation(self.norm, noise, self._dimension, "riesz_", in_lanes, False),
+                    Approximation(self.norm, noise, self.dimension, "riesz_", in_lanes, False),
                     1.0,
                 )
             degree = inverse.degree(accuracy)
@@ -144,7 +156,7 @@ class Truth:
         solver = (
             self._mean_solver
             if self.norm is self.mean_matrix
-            else FixedSolver(self.norm, self._dimension)
+            else FixedSolver(self.norm, self.dimension)
         )
 
         def apply(rows: np.ndarray) -> np.ndarray:
@@ -183,13 +195,14 @@ class Truth:
 
     def contrasts(self, thetas: np.ndarray) -> np.ndarray:
         """About how far the energy norm at each point is from a multiple of the problem's."""
-        norm = self.discretisation.norm
+        norm, thetas = self.discretisation.norm, self.discretisation.with_stand_in(thetas)
         alphas, betas = self.bounds.ends(
             np.vstack([thetas, norm if isinstance(norm, np.ndarray) else self.mean_theta])
         )
         return (betas / alphas)[:-1] * (betas / alphas)[-1]
 
-    def _matrix(self, theta: np.ndarray) -> Any:
+    def matrix(self, theta: np.ndarray) -> Any:
+        """The sum of the terms. It lasts until the next call."""
         if not np.array_equal(theta, self._assembled[0]):
             self._assembled = theta.copy(), self.terms.matrix(theta, self._assembled[1])
         return self._assembled[1]
@@ -198,7 +211,7 @@ class Truth:
         """The affine systems at points (B, K)."""
         thetas = self.coefficients.operator(points)
         loads = self.coefficients.load(points, thetas) @ self.loads
-        return Systems(thetas, loads, *self.bounds.ends(thetas), self._matrix)
+        return Systems(thetas, loads, *self.bounds.ends(thetas), self.matrix)
 
     def exact_system(self, point: np.ndarray) -> Systems:
         """The system at one point, without interpolation, of a problem that has an exact form."""
@@ -206,14 +219,14 @@ class Truth:
         lifting = self.coefficients.lifting(point[None])[0] @ self.lifting
         matrix, load = self.discretisation.exact(point, lifting)
         thetas, loads = self.coefficients.operator(point[None]), load[None]
-        return Systems(thetas, loads, *self.bounds.ends(thetas), lambda _: matrix, affine=False)
+        return Systems(thetas, loads, *self.bounds.ends(thetas), lambda _: matrix, "foreign")
 
     def solve_at_mean(
         self, loads: np.ndarray, tolerance: float, confirm: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The solutions for any loads at the mean parameter, and their errors' energy norms."""
         ones, solutions = np.ones(len(loads)), np.zeros(loads.shape)
-        systems = Systems(np.outer(ones, self.mean_theta), loads, ones, ones, self._matrix)
+        systems = Systems(np.outer(ones, self.mean_theta), loads, ones, ones, self.matrix)
         points, labels = np.outer(ones, self.parameters.mean), ["the mean"] * len(loads)
         errors = self.solve(systems, solutions, tolerance, labels, points, confirm)
         return solutions, errors * np.sqrt(np.abs(dots(self.comm, loads, solutions)))

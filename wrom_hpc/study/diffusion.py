@@ -1,5 +1,6 @@
 """The table `[problem]` of a study with kind = "diffusion"."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -182,6 +183,7 @@ class Diffusion(Table):
     regions: dict[Group, Box] = Field(default_factory=dict)
     boundaries: dict[Group, Box] = Field(default_factory=dict)
     degree: Annotated[int, Field(ge=1, le=2)] = 1
+    solution: str | None = None
     conductivity: Materials
     source: Regional = Expression(0)
     dirichlet: dict[Group, Formula] = Field(default_factory=dict)
@@ -189,11 +191,15 @@ class Diffusion(Table):
     convection: dict[Group, Convection] = Field(default_factory=dict)
     outputs: dict[str, Output] = Field(default_factory=dict)
     fields: dict[str, RandomField] = Field(default_factory=dict)
-    interpolation: Interpolation = Field(default_factory=Interpolation)
+    interpolation: Interpolation | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.dirichlet and not self.convection:
+        self._check_solution()
+        inflows = [*keyed("", self.source), *keyed("", self.flux)]
+        if not (
+            self.dirichlet or self.convection or any(self.solution in f.names for _, f in inflows)
+        ):
             raise ValueError(
                 "nothing fixes the level of u, so the solution is not unique; give a boundary "
                 "a value in [problem.dirichlet], or a coefficient in [problem.convection]"
@@ -217,6 +223,28 @@ class Diffusion(Table):
                 )
         return self
 
+    def _check_solution(self) -> None:
+        if (name := self.solution) is None:
+            return
+        reason = "that is a coordinate" if name in COORDINATES else name_problem(name)
+        if any(re.fullmatch(rf"{re.escape(field)}(_\d+)?", name) for field in self.fields):
+            reason = "that belongs to a random field"
+        if reason:
+            raise KeyProblem("solution", f"it cannot be called {show(name)}: {reason}")
+        for key, formula in keyed("dirichlet", self.dirichlet):
+            if name in formula.names:
+                raise ValueError(f"{key} uses the solution {name}, which a boundary value cannot")
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.solution in self._names()
+
+    @property
+    def unknown(self) -> str:
+        """The name of u: `solution`, or else one that no formula has."""
+        free = (f"u{count or ''}" for count in itertools.count())
+        return self.solution or next(name for name in free if name not in self._names())
+
     def formulas(self) -> Iterator[tuple[str, Expression]]:
         """Every formula, with its key under `problem`."""
         for key in ("conductivity", "source", "dirichlet", "flux"):
@@ -229,8 +257,8 @@ class Diffusion(Table):
         return frozenset(name for _, formula in self.formulas() for name in formula.names)
 
     def used_parameters(self) -> frozenset[str]:
-        """The names in the formulas that are neither coordinates nor random fields."""
-        return self._names().difference(COORDINATES, self.fields)
+        """The names in the formulas that are not coordinates, random fields or the solution."""
+        return self._names().difference(COORDINATES, self.fields, [self.solution])
 
     def field_parameters(self) -> dict[str, Distribution] | None:
         """The coefficients of the random fields; None if their number depends on the mesh."""

@@ -75,6 +75,11 @@ class Study(Table):
                     "each a table of its own, and each random field a number of terms"
                 )
             if isinstance(self.problem, Diffusion):
+                if self.problem.solution in self.parameters.keys() - {DEFAULT}:
+                    raise InputError(
+                        f"parameters.{self.problem.solution}: problem.solution has that name too; "
+                        "rename one of them"
+                    )
                 used = self.problem.used_parameters() if used is None else used
                 extra = self.problem.field_parameters() if extra is None else extra
             named = [name for name in self.parameters if name != DEFAULT]

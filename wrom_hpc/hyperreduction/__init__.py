@@ -1,0 +1,1 @@
+"""Reducing problems with pointwise terms: true snapshots, and an empirical quadrature."""

@@ -1,0 +1,103 @@
+"""A model's reduced equations at a batch of parameter points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import reduce
+
+import numpy as np
+
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.kernel import compiled_packed_solver
+from wrom_hpc.online.quadrature.terms import Local, Term
+
+ALL = slice(None)
+_BATCH_ENTRIES, _LEAST_BATCH = 2**16, 192
+
+
+def batches(data: ModelData, count: int) -> Iterator[slice]:
+    """Parts of `count` points whose work arrays stay near the processor."""
+    assert data.quadrature is not None
+    width = max(data.operator.shape[1] ** 2, data.quadrature.count, 1)
+    step = max(_BATCH_ENTRIES // width, _LEAST_BATCH)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+class Equations:
+    """The affine terms and the quadrature's. `rows` select among the B points."""
+
+    def __init__(self, data: ModelData, points: np.ndarray) -> None:
+        assert data.quadrature is not None
+        self.data, self.quadrature, self.count = data, data.quadrature, len(points)
+        self.theta = data.coefficients.operator(points)
+        self.load = data.coefficients.load(points, self.theta)
+        self.gammas = data.coefficients.lifting(points)
+        self._vectors = self.load @ data.load
+        values = dict(zip(data.parameters.names, points.T, strict=True))
+        self._known = [term.known(values) for term in self.quadrature.terms]
+
+    def locals(
+        self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL
+    ) -> Iterator[tuple[Term, Local]]:
+        states = np.hstack([self.gammas[rows], coordinates])
+        for term, known in zip(self.quadrature.terms, self._known, strict=True):
+            own = {name: values[rows] for name, values in known.items()}
+            yield term, term.at(own, self.quadrature.solution, states)
+
+    def linearised(
+        self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Residuals (B, n), NaN where a conductivity is not positive, and Jacobians (B, n, n)."""
+        size, first, operator = coordinates.shape[1], self.gammas.shape[1], self.data.operator
+        modes = slice(first, first + size)
+        matrices = np.tensordot(self.theta[rows], operator[:, :size, :size], 1)
+        residuals = np.einsum("bij,bj->bi", matrices, coordinates) - self._vectors[rows, :size]
+        with np.errstate(all="ignore"):
+            for term, local in self.locals(coordinates, rows):
+                residuals += tested(term, local, modes)
+                matrices += term.jacobians(local, modes, size == operator.shape[1])
+        return residuals, matrices
+
+    def solve_in_lanes(self) -> np.ndarray | None:
+        """The solutions (B, N) of a linear model; None if that takes no table, or no compiler."""
+        size, first, terms = (
+            self.data.operator.shape[1],
+            self.gammas.shape[1],
+            self.quadrature.terms,
+        )
+        if not all(term.tabulates(self.count, size, False) for term in terms):
+            return None
+        if (kernel := compiled_packed_solver()) is None:
+            return None
+        modes, vectors, used = (
+            slice(first, first + size),
+            self._vectors.copy(),
+            self.theta.any(axis=0),
+        )
+        parts = []
+        if used.any():
+            parts.append(
+                self.data.operator[used][:, *np.triu_indices(size)].T @ self.theta[:, used].T
+            )
+        with np.errstate(all="ignore"):
+            for term, local in self.locals(vectors[:, :0]):
+                vectors -= tested(term, local, modes)
+                parts.append(term.triangles(local, modes))
+            if kernel(self.count, size, reduce(np.add, parts), vectors):
+                raise MemoryError(f"no memory for reduced systems of size {size}")
+        return vectors
+
+    def fluxes(self, coordinates: np.ndarray) -> np.ndarray:
+        """(B, R): the quadrature's part of each flux."""
+        tests = slice(self.gammas.shape[1] + self.data.operator.shape[1], None)
+        with np.errstate(all="ignore"):
+            return np.sum([tested(*each, tests) for each in self.locals(coordinates)], axis=0)
+
+
+def tested(term: Term, local: Local, functions: slice) -> np.ndarray:
+    """The term with some of its functions as v, (B, functions)."""
+    flows, tests = (local.flows * term.weights).reshape(len(local.flows), -1), term.tests[functions]
+    sums = flows @ tests.reshape(len(tests), flows.shape[1]).T
+    if term.conducts:
+        sums[~(local.stiffness.min(axis=1, initial=np.inf) > 0)] = np.nan
+    return sums

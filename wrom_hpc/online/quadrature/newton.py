@@ -1,0 +1,88 @@
+"""A damped Newton method on a batch of reduced equations, each point at its own pace."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from wrom_hpc.online.quadrature.equations import ALL, Equations
+
+_EVALUATIONS = 120
+# Shares of the solution's norm: a step after which the error is negligible, since it is about the
+# step's square; and one that may be all round-off.
+_LAST_STEP, _NOISE = 1e-7, 1e-5
+_LEAST_DAMPING = 1e-10
+# Where Newton's method fails, springs tie the solution to its liftings, and are eased in turn.
+SPRINGS = (*(8.0**power for power in range(5, -5, -1)), 0.0)
+
+
+def solutions(equations: Equations, sizes: Sequence[int]) -> Iterator[np.ndarray]:
+    """The coordinates (B, n) for each of the falling `sizes`. A row of NaN has no solution."""
+    guesses = np.zeros((equations.count, sizes[0]))
+    if not equations.quadrature.nonlinear:
+        is_whole = list(sizes) == [equations.data.operator.shape[1]]
+        if is_whole and (found := equations.solve_in_lanes()) is not None:
+            yield found
+            return
+        residuals, matrices = equations.linearised(guesses)
+        yield from (_steps(matrices[:, :n, :n], residuals[:, :n]) for n in sizes)
+        return
+    for size in sizes:
+        found = _newton(equations, np.arange(equations.count), guesses[:, :size], 0.0)
+        if len(failed := np.flatnonzero(np.isnan(found).any(axis=1))):
+            found[failed] = 0.0
+            for spring in SPRINGS:
+                found[failed] = _newton(equations, failed, found[failed], spring)
+        guesses = np.nan_to_num(found)
+        yield found
+
+
+def _steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    try:
+        steps = np.linalg.solve(matrices, -residuals[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        steps = np.full(residuals.shape, np.nan)
+        for matrix, residual, step in zip(matrices, residuals, steps, strict=True):
+            with suppress(np.linalg.LinAlgError):
+                step[:] = np.linalg.solve(matrix, -residual)
+    steps[~np.isfinite(steps).all(axis=1)] = np.nan
+    return steps
+
+
+def _norms(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("bi,bi->b", rows, rows))
+
+
+def _newton(
+    equations: Equations, rows: np.ndarray, guesses: np.ndarray, spring: float
+) -> np.ndarray:
+    """The modes are orthonormal, so a residual's length is its dual norm, and judges each step."""
+    results, current, steps = np.full(guesses.shape, np.nan), guesses.copy(), 0 * guesses
+    merits, damping = np.full(len(rows), np.inf), np.ones(len(rows))
+    active = np.flatnonzero(np.isfinite(guesses).all(axis=1))
+    with np.errstate(all="ignore"):
+        for _ in range(_EVALUATIONS):
+            if not len(active):
+                break
+            trials = current[active] + damping[active, None] * steps[active]
+            chosen = ALL if len(active) == equations.count else rows[active]
+            residuals, matrices = equations.linearised(trials, chosen)
+            if spring:
+                residuals += spring * trials
+                matrices += spring * np.eye(trials.shape[1])
+            found = _norms(residuals)
+            better = found < (1 - 1e-4 * damping[active]) * merits[active]
+            moved = active[better]
+            current[moved], merits[moved] = trials[better], found[better]
+            steps[moved] = _steps(matrices[better], residuals[better])
+            damping[active] = np.minimum(damping[active] * np.where(better, 4.0, 0.4), 1.0)
+            lengths = _norms(steps[active])
+            scales = _norms(current[active]) + equations.quadrature.scale
+            started = np.isfinite(merits[active])
+            done = started & (lengths <= np.where(better, _LAST_STEP, _NOISE) * scales)
+            results[active[done]] = current[active[done]] + steps[active[done]]
+            hopeful = started & np.isfinite(lengths) & (damping[active] > _LEAST_DAMPING)
+            active = active[hopeful & ~done]
+    return results

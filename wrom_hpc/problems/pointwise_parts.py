@@ -1,0 +1,148 @@
+"""The parts of a diffusion problem that are evaluated pointwise, and their affine stand-in.
+
+The stand-in is their linearisation at the mean parameter and at a typical uniform value of u. It
+gives the problem its norm, its liftings and its preconditioner, and has no part in its solutions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake
+import numpy as np
+from scipy import optimize, sparse
+
+from wrom_hpc.algebra.halo import Halo
+from wrom_hpc.coefficients import gauss_points
+from wrom_hpc.coefficients.formulas import Expanded, Formulas, Piece
+from wrom_hpc.coefficients.pointwise import STAND_IN, Pointwise, PointwiseTerm
+from wrom_hpc.coefficients.sites import Sites
+from wrom_hpc.errors import InputError
+from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
+from wrom_hpc.problems.parts import Part, flow, times_u
+from wrom_hpc.reading.text import show
+from wrom_hpc.runtime.collective import collectively, total
+
+# How far from its start the search for a balance looks, whatever the units.
+_DISTANCES = 10.0 ** np.arange(-20, 20, 0.25)
+_COARSE = 100_000  # cells
+
+
+class PointwiseParts:
+    """Collects the terms. Everything is collective."""
+
+    def __init__(self, domain: Domain, formulas: Formulas, nodes: Sites, cells: Sites) -> None:
+        self._domain, self._formulas, self._nodes, self._cells = domain, formulas, nodes, cells
+        self.terms: list[PointwiseTerm] = []
+        # For each, the density of its stand-in, and its boundary if it has one.
+        self._places: list[tuple[Callable[[Any, Any], Any], Boundary | None]] = []
+
+    @cached_property
+    def _vertices(self) -> Sites:
+        space = firedrake.FunctionSpace(self._domain.mesh, "CG", 1)
+        return Sites(space, self._formulas.fields, self._nodes.plane)
+
+    def _degree(self, piece: Piece, conducts: bool) -> int:
+        """A linear element keeps its order with a low rule; a coarse mesh gains from more."""
+        mesh, space = self._domain.mesh, self._nodes.space
+        if space.ufl_element().degree() > 1:
+            return QUADRATURE_DEGREE
+        if self._formulas.is_random_field(piece.formula):
+            is_linear = not self._formulas.uses_solution(piece.formula)
+            return 1 if conducts and is_linear and mesh.ufl_cell().is_simplex else 2
+        return QUADRATURE_DEGREE if mesh.comm.allreduce(mesh.cell_set.size) <= _COARSE else 2
+
+    def term(
+        self, piece: Piece, over: Boundary | None, conducts: bool = False, axis: int | None = None
+    ) -> PointwiseTerm:
+        """A term `over` a boundary, or in the cells that are the piece's rows."""
+        space = self._nodes.space
+        if over is None:
+            points = gauss_points.in_cells(space, piece.rows, self._degree(piece, conducts))
+        else:
+            points = gauss_points.on_facets(space, self._domain, over)
+        return PointwiseTerm(
+            piece.key, piece.formula, points, space, self._vertices, conducts, axis
+        )
+
+    def add_conduction(self, piece: Piece, axis: int | None) -> None:
+        self.terms.append(self.term(piece, None, True, axis))
+        self._places.append((partial(flow, axis), None))
+
+    def add_inflow(self, piece: Piece, over: Boundary | None = None) -> None:
+        self.terms.append(self.term(piece, over))
+        self._places.append((times_u, over))
+
+    def _at_mean(self, term: PointwiseTerm) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
+        """From a uniform u to the formula and its slope, each (E, P, 1)."""
+        space, ones = self._formulas.parameters, np.ones((term.tests.shape[1], 1))
+        known = term.known(dict(zip(space.names, space.mean[:, None], strict=True)))
+        return lambda level: term.evaluate(known, self._formulas.solution, level * ones)
+
+    def balance(self, inflows: Iterable[PointwiseTerm], start: float) -> float | None:
+        """The stable uniform u, nearest to `start`, at which nothing flows in on the whole."""
+        functions = [(term.points.weights[..., None], self._at_mean(term)) for term in inflows]
+
+        def inflow(level: float) -> float:
+            with np.errstate(all="ignore"):
+                own = sum(np.sum(weights * at(level)[0]) for weights, at in functions)
+            return float(total(self._formulas.comm, own))
+
+        if (last := inflow(start)) == 0:
+            return start
+        direction, before = -1.0 if last < 0 else 1.0, start
+        for level in np.unique(direction * start + _DISTANCES) * direction:
+            if (found := inflow(level)) * direction <= 0 < last * direction:
+                ends = sorted([before, level])
+                return float(optimize.bisect(inflow, *ends, xtol=1e-300, rtol=1e-13, disp=False))
+            before, last = level, found
+        return None
+
+    def stand_ins(self, level: float) -> list[Part]:
+        """Give the terms their `reference` at u = `level`, and return the parts that have it."""
+        parts = []
+        for term, (density, over) in zip(self.terms, self._places, strict=True):
+            value, slope = self._at_mean(term)(level)
+            with collectively(self._formulas.comm):
+                self._check(term, value, level)
+            coefficient = value if term.conducts else np.nan_to_num(-slope, posinf=0.0).clip(0.0)
+            weights = term.points.weights
+            sums = np.array([(weights * coefficient[..., 0]).sum(axis=1), weights.sum(axis=1)])
+            amount, measure = total(self._formulas.comm, sums.sum(axis=1))
+            if over is None:
+                term.reference = sums[0] / sums[1]
+                rows = self._cells.space.cell_node_map().values[term.points.cells, 0]
+                factor = self._cells.function([(rows, term.reference)])
+            else:
+                term.reference[:] = amount / measure
+                factor = firedrake.Constant(amount / measure)
+            if amount:
+                none = firedrake.Constant(0.0)
+                expanded = Expanded({STAND_IN: factor}, [], True, partial(_given, none))
+                parts.append(Part(expanded, density, over or firedrake.dx))
+        return parts
+
+    def _check(self, term: PointwiseTerm, value: np.ndarray, level: float) -> None:
+        if not (np.isfinite(value).all() and (not term.conducts or (value > 0).all())):
+            formulas = self._formulas
+            typical = f", with {formulas.solution} = {level:.6g} as its boundary data suggest"
+            raise InputError(
+                f"{formulas.label}: problem.{term.key}: {show(term.formula.text)} is not "
+                f"{'positive and ' * term.conducts}finite at the mean parameter"
+                f"{typical * formulas.uses_solution(term.formula)}; change the formula"
+            )
+
+    def finished(self, nonlinear: bool, tests: Sequence[Callable[..., Any]]) -> Pointwise | None:
+        """`tests` give, for a term, each flux's row of its `flux_tests`."""
+        if not self.terms:
+            return None
+        for term in self.terms if tests else ():
+            term.flux_tests = sparse.vstack([sparse.csr_array(f(term)[None]) for f in tests], "csc")
+        halo = Halo(self._nodes.space)
+        return Pointwise(tuple(self.terms), self._formulas.solution, nonlinear, halo)
+
+
+def _given(value: Any, _: Any) -> Any:
+    return value

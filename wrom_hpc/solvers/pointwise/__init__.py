@@ -1,0 +1,1 @@
+"""Full solves of problems with pointwise terms, linear or not."""

@@ -1,0 +1,136 @@
+"""The residual and the matrices of the true problem at one parameter point."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.runtime.collective import bounding_box, largest
+
+if TYPE_CHECKING:
+    from wrom_hpc.coefficients.pointwise import Pointwise
+    from wrom_hpc.solvers.truth import Truth
+
+
+class Assembler:
+    """Adds the cells' matrices of the pointwise terms to the affine ones. Collective."""
+
+    def __init__(self, truth: Truth, pointwise: Pointwise) -> None:
+        mean, halo = truth.mean_matrix, pointwise.halo
+        starts, columns, _ = mean.getValuesCSR()
+        rows = np.repeat(halo.numbers[: halo.size], np.diff(starts))
+        free = halo.spread(1.0 * truth.terms.free[None])[:, 0] > 0
+        numbers = np.where(free, halo.numbers, -1)  # PETSc skips what is negative
+        cells = np.concatenate([numbers[term.nodes] for term in pointwise.terms])
+        size = cells.shape[1]
+        self._matrix = PETSc.Mat().create(truth.comm)
+        self._matrix.setSizes(mean.getSizes())
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(
+            np.concatenate([rows, np.repeat(cells, size, axis=1).ravel()]),
+            np.concatenate([columns, np.tile(cells, size).ravel()]),
+        )
+
+    def entries(self, affine: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+        """Those of the sum, for `Terms.filled`."""
+        self._matrix.setValuesCOO(np.concatenate([affine, *(each.ravel() for each in matrices)]))
+        return self._matrix.getValuesCSR()[2]
+
+
+def whole_solutions(
+    truth: Truth, liftings: np.ndarray, solutions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From rows of liftings and of u_0 to u, and to u less its level, with the halo. Collective."""
+    assert truth.discretisation.pointwise is not None
+    levels = np.mean(bounding_box(truth.comm, liftings.T), axis=0)
+    varying = truth.discretisation.pointwise.halo.spread(liftings - levels[:, None] + solutions)
+    return varying + levels, varying
+
+
+class Equation:
+    """F(u_0) = 0 at `point`. It is linearised about the u_0 of the last `move`. Collective."""
+
+    def __init__(self, truth: Truth, point: np.ndarray) -> None:
+        assert truth.discretisation.pointwise is not None
+        self._truth, self._pointwise, self._point = truth, truth.discretisation.pointwise, point
+        self.theta = truth.coefficients.operator(point[None])[0]
+        self.lifting = truth.coefficients.lifting(point[None]) @ truth.lifting
+        values = dict(zip(truth.parameters.names, point[:, None], strict=True))
+        self._known = [term.known(values) for term in self._pointwise.terms]
+
+    @cached_property
+    def _load(self) -> np.ndarray:
+        truth, discretisation = self._truth, self._truth.discretisation
+        factors = truth.coefficients.load(self._point[None])[0]
+        if discretisation.problem.exact is None:
+            return factors @ truth.loads
+        factors[: len(discretisation.sources)] = 0.0
+        return factors @ truth.loads + discretisation.exact_source(self._point)
+
+    def move(self, solution: np.ndarray) -> str:
+        """Returns the key of a formula that is not finite there, or no conductivity; else ""."""
+        self._solution, terms = solution, self._pointwise.terms
+        whole, self._varying = whole_solutions(self._truth, self.lifting, solution[None])
+        self._values = [
+            term.evaluate(known, self._pointwise.solution, whole)
+            for term, known in zip(terms, self._known, strict=True)
+        ]
+        faults = (
+            index
+            for index, (term, (value, _)) in enumerate(zip(terms, self._values, strict=True))
+            if not np.isfinite(value).all() or (term.conducts and not (value > 0).all())
+        )
+        first = self._truth.comm.allreduce(next(faults, len(terms)), op=MPI.MIN)
+        return terms[first].key if first < len(terms) else ""
+
+    def _flows(self) -> list[tuple[Any, np.ndarray]]:
+        pairs = zip(self._pointwise.terms, self._values, strict=True)
+        return [(term, term.flows(value, self._varying)) for term, (value, _) in pairs]
+
+    def residual(self) -> np.ndarray:
+        truth, halo = self._truth, self._pointwise.halo
+        with np.errstate(all="ignore"):
+            sums = np.sum([term.tests.T @ flows for term, flows in self._flows()], axis=0)
+        residual = np.where(truth.terms.free, halo.summed(sums)[0], 0.0) - self._load
+        if self.theta.any() and self._pointwise.nonlinear:
+            residual += multiply(truth.matrix(self.theta), self._solution[None])[0]
+        return residual
+
+    def fluxes(self) -> np.ndarray:
+        """This rank's share of what the pointwise terms add to each flux."""
+        return np.sum([term.flux_tests @ flows[:, 0] for term, flows in self._flows()], axis=0)
+
+    def _stiffness(self, definite: bool) -> list[np.ndarray]:
+        return [
+            value if term.conducts else np.maximum(-slope, 0.0 if definite else -np.inf)
+            for term, (value, slope) in zip(self._pointwise.terms, self._values, strict=True)
+        ]
+
+    def entries(self, assembler: Assembler, definite: bool, spring: float = 0.0) -> np.ndarray:
+        """The Jacobian's; or those of its `definite` part, which is all of a linear problem's.
+
+        `spring` times the stand-in's mean operator is added.
+        """
+        matrices = []
+        parts = zip(self._pointwise.terms, self._stiffness(definite), self._values, strict=True)
+        for term, stiffness, (_, slope) in parts:
+            matrices.append(term.matrices(stiffness))
+            if term.conducts and not definite and self._pointwise.solution in term.formula.names:
+                matrices[-1] += term.drift_matrices(slope, self._varying)
+        theta = self.theta + spring * self._truth.mean_theta
+        return assembler.entries(self._truth.terms.entries(theta), matrices)
+
+    def ends(self) -> tuple[float, float]:
+        """alpha and beta, as in `Systems`, for the definite part."""
+        truth, low, high = self._truth, 1.0, 1.0
+        for term, stiffness in zip(self._pointwise.terms, self._stiffness(True), strict=True):
+            ratios = stiffness[term.reference > 0] / term.reference[term.reference > 0, None, None]
+            low, high = ratios.min(initial=low), ratios.max(initial=high)
+        negated, high = largest(truth.comm, [-low, high])
+        alphas, betas = truth.bounds.ends(truth.discretisation.with_stand_in(self.theta[None]))
+        return max(-negated, 1e-12 * high) * alphas[0], high * betas[0]
