@@ -178,8 +178,33 @@ def lognormal(bench):
     yield Row(
         "Lognormal, the flow's error", f"{error:.1e}", "at most 1e-3", bool(error <= 1e-3), details
     )
-    ours = bench.online("outputs", run, 4096)["outputs"]
+    times = bench.online("outputs", run, 4096)
+    yield _derivatives("Lognormal, two outputs", times)
+    ours = times["outputs"]
     yield _faster("Lognormal, online against a full solve", 1e6 * ours, 1e6 * each, 1000, "", "µs")
+
+
+def advection(bench):
+    """Advection at Peclet numbers from 10 to 1,000, against the better of two plain scripts"""
+    whole = bench.scaled(Workload(problem="advection"))
+    part, totals = replace(whole, samples=SINK_NODES // 2), {}
+    run = bench.ours(whole)
+    for solver in "gamg", "lu":
+        result = bench.baseline("plain-advection", part, solver, against=whole)
+        further = result["per_node_seconds"] * (whole.samples - part.samples) / (part.samples - 1)
+        totals[solver] = result["seconds"] + further
+    details = ", ".join(f"{name} {seconds:.0f} s" for name, seconds in totals.items())
+    details += f", scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; "
+    details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
+    yield _faster(advection.__doc__, run.seconds, min(totals.values()), 3, details)
+    yield _derivatives("Advection", bench.online("outputs", run, 20_000))
+
+
+def _derivatives(what, times):
+    ratio = times["jacobian"] / times["outputs"]
+    details = f"{1e6 * times['jacobian']:.2f} µs against {1e6 * times['outputs']:.2f} µs"
+    what = f"{what}: `jacobian` against `outputs`"
+    return Row(what, f"{ratio:.2f} times as long", "at most 4", ratio <= 4, details)
 
 
 def contrast(bench):
@@ -252,6 +277,7 @@ def online(bench):
         ("bound against pyMOR", ours["bound"], peer["bound"], 30, f"within {difference:.0e}"),
     ):
         yield _faster(f"Online {what}", 1e6 * mine, 1e6 * theirs, target, details, "µs")
+    yield _derivatives("Online", ours)
     ratio, details = (
         ours["bound"] / ours["solve"],
         f"{1e6 * ours['bound']:.2f} µs against {1e6 * ours['solve']:.2f} µs",
@@ -327,7 +353,7 @@ CASES = {
     case.__name__.replace("_", "-"): case
     for case in (
         *(plain, pymor, rbnics, gauss_jacobi, ranks, large, cube, incompressible, greedy),
-        *(heat_sink, lognormal, contrast, gmsh, cookies),
+        *(heat_sink, lognormal, advection, contrast, gmsh, cookies),
         *(online, online_memory, flat_memory, affine_storage, checkpoint, counts),
     )
 }

@@ -21,6 +21,7 @@ PLAIN_SCRIPTS = {
     "plain": "plain_firedrake.py",
     "each-node": "solve_each_node.py",
     "plain-lognormal": "plain_lognormal.py",
+    "plain-advection": "plain_advection.py",
     "plain-sink": "plain_heat_sink.py",
 }
 
@@ -162,7 +163,7 @@ def _write_task(folder, workload, solver):
 
 def _same_integrals(run, result):
     """For a baseline that gives its integrals at some points, which our model must reproduce."""
-    name, most = ("flow", 1e-3) if result.get("output") else ("integral", 1e-4)
+    name, most = result.get("output", "integral"), result.get("accuracy", 1e-4)
     ours = wrom_hpc.load(run.model_path).outputs(result["points"])[name]
     if (difference := np.abs(ours / result["full_outputs"] - 1).max()) > most:
         raise BenchmarkError(f"the results differ: {ours} against {result['full_outputs']}")

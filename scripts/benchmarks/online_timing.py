@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,14 +36,19 @@ def speed(model, points):
     return {
         "solve": per_sample(model.solve, points),
         "bound": per_sample(model.error_bound, points),
+        "outputs": per_sample(model.outputs, points),
+        "jacobian": per_sample(model.jacobian, points),
         "numpy": min(per_sample(numpy_solve, data, points, chunk) for chunk in (64, 256, 2048)),
     }
 
 
 def outputs(model, points):
     points = data_of(model).parameters.sample(len(points), seed=0)
-    seconds = min(timeit.repeat(lambda: model.outputs(points), number=1, repeat=3))
-    return {"outputs": seconds / len(points)}
+    return {
+        name: min(timeit.repeat(partial(getattr(model, name), points), number=1, repeat=3))
+        / len(points)
+        for name in ("outputs", "jacobian")
+    }
 
 
 def status_bytes(field):

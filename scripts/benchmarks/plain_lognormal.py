@@ -46,4 +46,6 @@ for node in task.nodes[:4]:
     solve(node)
     flows.append(fd.assemble(fd.action(fd.action(energy, solution), solution)))
 if mesh.comm.rank == 0:
-    write_result(**vars(clock), points=task.nodes[:4], full_outputs=flows, output="flow")
+    write_result(
+        **vars(clock), points=task.nodes[:4], full_outputs=flows, output="flow", accuracy=1e-3
+    )

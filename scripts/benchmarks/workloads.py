@@ -27,6 +27,22 @@ dirichlet = { left = 1, right = 0 }
 outputs.flow = { kind = "flux", boundary = "left" }
 
 """
+# A vortex cools a plate with a source, at Peclet numbers from 10 to 1,000.
+_ADVECTION = """[problem]
+kind = "diffusion"
+mesh = MESH
+conductivity = "k"
+velocity = ["w * (2 * y - 1) * x * (1 - x) + 1", "-w * (2 * x - 1) * y * (1 - y)"]
+source = "1 + s * x"
+dirichlet.on_boundary = 0
+
+[parameters]
+k = { distribution = "log-uniform", bounds = [1e-3, 1e-1] }
+w = { distribution = "uniform", bounds = [0.5, 1] }
+s = { distribution = "uniform", bounds = [0, 1] }
+
+"""
+_STUDIES = {"lognormal": _LOGNORMAL, "advection": _ADVECTION}
 _SQUARE = """
 SetFactory("OpenCASCADE");
 For j In {{0:2}}
@@ -47,7 +63,7 @@ class Workload:
     """A study; the defaults are the workload W.
 
     `problem` is "thermal-block"; "gmsh", for the 3 x 3 block from a file; "cookies";
-    "lognormal"; or "heat-sink", whose `cells` are those along 0.35 m.
+    "lognormal"; "advection"; or "heat-sink", whose `cells` are those along 0.35 m.
     """
 
     problem: str = "thermal-block"
@@ -66,7 +82,7 @@ class Workload:
     def mesh_file(self, work):
         """The mesh, made once in `work`; None for a problem that needs no file."""
         path = work / f"{self.problem}-{self.cells}.msh"
-        if self.problem in ("gmsh", "lognormal"):
+        if self.problem in ("gmsh", *_STUDIES):
             geometry, options = _SQUARE.format(points=self.cells // 3 + 1), ["-2"]
         elif self.problem == "heat-sink":
             geometry = (HEAT_SINK / "heat-sink.geo").read_text()
@@ -84,8 +100,8 @@ class Workload:
         if self.problem == "heat-sink":
             text = (HEAT_SINK / "study.toml").read_text()
             return text[: text.index("[training]")].replace('"heat-sink.msh"', mesh)
-        if self.problem == "lognormal":
-            return _LOGNORMAL.replace("MESH", mesh)
+        if self.problem in _STUDIES:
+            return _STUDIES[self.problem].replace("MESH", mesh)
         law = f'distribution = "beta"\nalpha = {SHAPE}\nbeta = {SHAPE}\nbounds = [1, 3]'
         if self.contrast:
             law = 'distribution = "log-uniform"\nbounds = [1e-3, 1e3]'

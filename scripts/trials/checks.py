@@ -81,7 +81,10 @@ def faults_of(run, twin, reference):
     noise = size * (3e-3 * 200 / max(traits["count"], 200) + 1e-4 if inexact else 1e-8)
     if tuple(run.summary["warnings"]) != run.model.warnings:
         yield "summary.json and rom.h5 have different warnings"
-    if traits["extra"] in FIELDS:
+    yield from _derivative_faults(run, fresh[0], deviations)
+    if run.summary.get("stabilised_share"):
+        yield from _stabilised_faults(run, deviations, noise)
+    elif traits["extra"] in FIELDS:
         yield from _field_faults(run, reference, deviations)
     else:
         yield from _accuracy_faults(run, reference, fresh, deviations, noise)
@@ -116,9 +119,31 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
         yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
 
 
+def _stabilised_faults(run, deviations, noise):
+    """The reference has no stabilisation, so the run's own full solves judge its model."""
+    with h5py.File(run.folder / "rom.h5") as file:
+        points, full = file["validation/points"][:], file["validation/outputs"][:]
+    errors, noise = np.abs(run.outputs(points) - run.plain(full)), noise + _rounding(run)
+    if run.model.bound_kind != "rigorous" or (errors > _bounds(run, points) + noise).any():
+        yield f"the bound is {run.model.bound_kind}, or below an error of {errors.max():.1e}"
+    if not run.doubted and (_rms(errors) > _SILENT * deviations + noise).any():
+        yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
+
+
+def _derivative_faults(run, point, deviations):
+    """Along the way to another draw, against a central difference."""
+    step = 1e-3 * (draws(run.case, run.names, 1, seed=5)[0] - point)
+    before, middle, after = run.outputs(point + np.outer([0, 1, 2], step))
+    found = np.array([*run.model.jacobian(point + step).values()]) @ step
+    found, expected = found / run.sizes / run.case.swing, (after - before) / 2
+    allowed = np.abs(after - 2 * middle + before) + 1e-6 * deviations + 1e-9 * (1 + np.abs(middle))
+    if (np.abs(found - expected) > allowed + 10 * _rounding(run)).any():
+        yield f"the derivatives are {found}, not {expected}"
+
+
 def _balance_faults(run, fresh, noise):
     """Without a source, a model's fluxes add up to nothing, however poor it is."""
-    if "source" not in run.case.tables["problem"] and not run.warned("round-off"):
+    if not {"source", "velocity"} & {*run.case.tables["problem"]} and not run.warned("round-off"):
         excess = np.abs(run.outputs(fresh)[:, run.is_flux].sum(axis=1)).max()
         if excess > min(noise, 1e-7) + _rounding(run).max():
             yield f"the fluxes leave {excess:.1e} unbalanced"
@@ -147,7 +172,8 @@ def _mesh_error_faults(run, deviations, noise):
     if (least > 0.2 * deviations + 1e-6 + _rounding(run)).any() and not run.warned("mesh|round-"):
         yield f"the mesh changes the outputs by {least}, and nothing says so"
     tetrahedra = (body.dimension, body.cells.shape[1]) == (3, 4)
-    if case.traits["extra"] not in FIELDS and not tetrahedra and len(body.cells) < 1000:
+    is_alike = case.traits["extra"] not in FIELDS and not run.summary.get("stabilised_share")
+    if is_alike and not tetrahedra and len(body.cells) < 1000:
         wrong = np.abs(values[1, :2] - run.truths(Reference(case, body.refined()), points[:2]))
         wrong[:, run.model.output_names.index("probe")] = 0
         allowed = noise + 4 * _rounding(run) + 0.01 * deviations

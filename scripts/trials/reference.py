@@ -48,6 +48,10 @@ def draws(case, names, count, seed):
     coefficient = {"distribution": "normal", "mean": 0, "std": 1, "bounds": [-4, 4]}
     tables = [case.tables["parameters"].get(name, coefficient) for name in names]
     unit = np.random.default_rng(seed).random((len(names), count))
+    for first, row in case.tables.get("correlation", {}).items():
+        ((second, r),) = row.items()
+        z = stats.norm.ppf(unit[[names.index(first), names.index(second)]])
+        unit[names.index(second)] = stats.norm.cdf(r * z[0] + np.sqrt(1 - r**2) * z[1])
     return np.column_stack([quantile(table, u) for table, u in zip(tables, unit, strict=True)])
 
 
@@ -149,6 +153,11 @@ class Reference:
         source = self._in_cells(problem.get("source", "0"), inside)
         stiffness = _stiffness.assemble(basis, k=conductivity.real.copy())
         (rest, inflows), drift = self._boundaries(values, solution), 0 * stiffness
+        if "velocity" in problem:
+            rest += _drift.assemble(basis, k=self._in_cells(problem["velocity"], values)).T
+            source = source - dot(
+                self._in_cells(problem["velocity"], values), basis.interpolate(solution).grad
+            )
         if "solution" in problem:
             rest -= _mass.assemble(basis, k=source.imag / step)
             drift = _drift.assemble(

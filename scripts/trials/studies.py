@@ -19,7 +19,7 @@ SETTINGS = {
 }
 # What a study may have beside constant conductivities, and how often.
 EXTRAS = {"none": 8, "graded": 3, "position": 2, "field": 2, "interpolated": 1, "unjoined": 0.6}
-EXTRAS |= {"axes": 2, "steep": 1.5, "lognormal": 1.5, "nonlinear": 3}
+EXTRAS |= {"axes": 2, "steep": 1.5, "lognormal": 1.5, "nonlinear": 3, "advection": 4}
 FIELDS, POINTWISE = ("field", "lognormal"), ("steep", "lognormal", "nonlinear")
 
 
@@ -133,6 +133,12 @@ def draw_case(seed, twin=False):
         problem["boundaries"] = {tag: {"box": box} for tag, box in boxes}
     tables = {"problem": {"kind": "diffusion", **problem}}
     tables |= {"parameters": parameters, **_methods(random, len(parameters), traits)}
+    later, names = np.random.default_rng([seed, 2]), list(parameters)
+    if later.random() < 0.25 and len(names) > 1:
+        first, second = later.choice(names, 2, replace=False).tolist()
+        tables["correlation"] = {first: {second: later.uniform(-0.9, 0.9)}}
+    if later.random() < 0.2 and traits["extra"] not in POINTWISE:
+        tables["reduction"]["duals"] = [str(later.choice(["probe", "skin", "flux_left"]))]
     ranks = int(random.choice([1, 2, 2, 3]))
     groups = ranks if random.random() < 0.25 else 1
     if random.random() < 0.5:
@@ -244,6 +250,12 @@ def _physics(random, body, frame, scales, traits):
         problem["conductivity"][1] += f" * exp(-a * {along})"
         if random.random() < 0.3 and "convection" in problem:
             cooling["coefficient"] += f" / (1 + a * {along})"
+    elif extra == "advection":
+        speed = amount("v", 10 ** random.uniform(-1, 5) * conductivity / length, 1.0, 0.8)
+        shear = f" * (1 + {frame.coordinate(1)})" * (random.random() < 0.5)
+        problem["velocity"] = [f"{a!r} * {speed}{shear}" for a in frame.rotation[:, 0].tolist()]
+        if ends == "cooled":  # or nothing would say what comes in
+            problem |= {"dirichlet": {LEFT: hot}, "flux": {}}
     elif extra == "nonlinear":
         rise = f"((T - {level!r}) / {swing!r})"
         kinds = random.permutation(4)[: random.integers(1, 4)]

@@ -16,7 +16,7 @@ from wrom_hpc.report.convergence import convergence
 SAMPLES = ROOT / "tests/samples"
 
 
-@pytest.mark.parametrize("name", ["rom-1-thermal-block", "rom-1-lifted-field", "rom-2-fluxes"])
+@pytest.mark.parametrize("name", [path.stem for path in sorted(SAMPLES.glob("rom-*.h5"))])
 def test_released_files_give_the_same_answers(name):
     model = load(SAMPLES / f"{name}.h5")
     expected = json.loads((SAMPLES / f"{name}.json").read_text())

@@ -15,6 +15,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "points", metavar="POINTS.csv", type=Path, help="a column named after each parameter"
     )
     parser.add_argument("--size", type=int, metavar="N", help="modes to use (default: all)")
+    parser.add_argument(
+        "--keep", action="store_true", help="copy the file's other columns, such as labels, as text"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -22,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     from wrom_hpc.online.galerkin import NO_BOUND
     from wrom_hpc.online.model import load
-    from wrom_hpc.reading.tables import read_columns, write_csv
+    from wrom_hpc.reading.tables import read_columns, read_other_columns, write_csv
 
     model = load(arguments.model)
     points = read_columns(arguments.points, model.parameter_names)
@@ -39,9 +42,14 @@ def execute(arguments: argparse.Namespace) -> None:
         warnings.warn(message, WromWarning, stacklevel=1)
 
     table = np.column_stack(columns)
-    write_csv(
-        sys.stdout,
-        [*model.parameter_names, *model.output_names, "error_bound"],
-        table if model.bound_kind else ([*row.tolist(), ""] for row in table),
+    header = [*model.parameter_names, *model.output_names, "error_bound"]
+    kept = read_other_columns(arguments.points, model.parameter_names) if arguments.keep else []
+    taken = {name.casefold() for name in header}
+    headings = [f"{name} (given)" if name.casefold() in taken else name for name, _ in kept]
+    blank = [""] * (model.bound_kind is None)
+    rows = (
+        [*(cells[index] for _, cells in kept), *row.tolist(), *blank]
+        for index, row in enumerate(table)
     )
+    write_csv(sys.stdout, headings + header, rows if kept or blank else table)
     repeat_warnings(model.warnings)

@@ -16,6 +16,7 @@ EXAMPLES = {
     "heat-sink": "a 3-D Gmsh mesh with three materials and convection",
     "lognormal": "a lognormal random field of 20 terms",
     "radiator": "a nonlinear problem: radiation, and a conductivity that rises with temperature",
+    "channel": "advection: a coolant of random speed, and a sharp bound of one output",
     "elasticity": "your own Firedrake forms: a beam with random moduli",
 }
 

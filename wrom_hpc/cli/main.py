@@ -22,6 +22,7 @@ COMMANDS = {
     "nodes": "print a study's training set as CSV",
     "evaluate": "evaluate a model at the points of a CSV file",
     "stats": "print the statistics of a model's outputs as JSON",
+    "serve": "serve a model to other programs, by UM-Bridge",
     "info": "describe a model or a mesh",
     "field": "write the full field at a parameter point for ParaView",
     "reproduce": "run the paper's experiments",

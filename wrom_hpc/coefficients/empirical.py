@@ -56,7 +56,7 @@ def interpolate(
     If it is part of a positive `whole`, errors count relative to that, site by site.
     """
     names = tuple(name for name in space.names if name in (whole or formula).names)
-    own = ParameterSpace(names, tuple(space.distributions[space.names.index(n)] for n in names))
+    own = space.subspace(names)
     draws = own.sample(settings.samples + _CHECKS, seed=0, stream=_STREAM)
     checks, training = draws[:_CHECKS], np.vstack([own.mean, draws[_CHECKS:]])
     log_weights = _POWERS[settings.weight] * np.nan_to_num(own.log_density(training))

@@ -38,6 +38,9 @@ class Sites:
         self._modes: dict[str, dict[str, np.ndarray]] = {}
         self._stacked: dict[str, tuple[float, tuple[str, ...], np.ndarray]] = {}
 
+    def with_fields(self, fields: Mapping[str, Field]) -> "Sites":
+        return Sites(self.space, fields, self.plane)
+
     def _from_vertices(self, values: np.ndarray) -> np.ndarray:
         self._linear.dat.data_wo[:] = values
         if self.space == self._linear.function_space():

@@ -33,7 +33,8 @@ RESULTS = (
 )  # fmt: skip
 # The keys that the stored snapshots depend on, and those that only the results do.
 _SNAPSHOT_KEYS = (
-    "problem", "parameters", "training", "solver.tolerance", "reduction.method", "reduction.weight",
+    "problem", "parameters", "correlation", "training", "solver.tolerance", "reduction.method",
+    "reduction.weight",
 )  # fmt: skip
 _RESULT_KEYS = ("reduction", "validation", "statistics")
 _WAY_OUT = "Choose another folder, or add --force to discard its content"
@@ -84,6 +85,8 @@ def _losses(stored: dict[str, Any], asked: dict[str, Any], summary: dict[str, An
         "reduction.tolerance": asked.get("reduction.tolerance", 0)
         > stored.get("reduction.tolerance", 0),
         "reduction.certify": asked["reduction.certify"] < stored["reduction.certify"],
+        "reduction.duals": {*stored.get("reduction.duals", ())}
+        - {*asked.get("reduction.duals", ())},
         "validation.samples": asked["validation.samples"] < stored["validation.samples"],
         meshes: asked.get(meshes, 0 if meshes in stored else math.inf)
         < summary.get("mesh_samples", 0),

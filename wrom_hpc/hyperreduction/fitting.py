@@ -7,25 +7,24 @@ sums its terms there over the whole mesh. If the error is too large, they join t
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from wrom_hpc.hyperreduction import nnls
 from wrom_hpc.hyperreduction.candidates import Candidates, Pool
 from wrom_hpc.hyperreduction.selection import Decay
+from wrom_hpc.hyperreduction.states import States
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.quadrature import results
-from wrom_hpc.online.quadrature.equations import Equations, batches, tested
-from wrom_hpc.online.quadrature.terms import Quadrature, Term, joined
+from wrom_hpc.online.quadrature.terms import FINEST, Quadrature, Term, joined
 from wrom_hpc.reduction.projection import project
 from wrom_hpc.reduction.residual import same_modes, signature
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
 from wrom_hpc.solvers.truth import Truth
 
-# The quadrature's share of the basis's error, and the least error that its fit resolves.
-_SHARE, _FINEST = 0.2, 2e-8
+_SHARE = 0.2  # of the basis's error, which the quadrature may have
 _NODES, _DRAWS = 160, (64, 128, 128, 192, 64)  # for the first fit, and in each pass after it
 _STREAM = 8
 _STEP = 64
@@ -34,40 +33,6 @@ _BASE_POINTS, _POINTS_PER_MODE, _MOST_POINTS, _CANDIDATES = 300, 14, 3000, 5
 # The stand-in's reduced matrix is the identity. It is matched to this error in each row, and its
 # least eigenvalue must stay above the second number.
 _MATRIX_ERROR, _LEAST_EIGENVALUE = 0.3, 0.05
-
-
-@dataclass(frozen=True)
-class _States:
-    """The model's solutions at B draws.
-
-    Attributes:
-        sums: (terms, B, N + R), exact.
-        misfits: (B, N + R), the quadrature's sums less those.
-        changes: (B,), what that changes of each solution.
-        responses: (B, N), how much a solution changes for a unit residual in each mode.
-        fluxes: (B, R).
-    """
-
-    points: np.ndarray
-    coordinates: np.ndarray
-    sums: np.ndarray
-    misfits: np.ndarray
-    changes: np.ndarray
-    responses: np.ndarray
-    fluxes: np.ndarray
-
-    @staticmethod
-    def joined(parts: list[_States]) -> _States:
-        fields = {name: [getattr(each, name) for each in parts] for name in vars(parts[0])}
-        return _States(**{k: np.concatenate(v, axis=int(k == "sums")) for k, v in fields.items()})
-
-
-def _rms(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.sum(values**2, axis=0) / max(len(values), 1))
-
-
-def _inverse(values: np.ndarray) -> np.ndarray:
-    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 0)
 
 
 class Fitting:
@@ -84,7 +49,6 @@ class Fitting:
         """`coordinates` are those in the basis of the snapshots at `nodes`."""
         self._truth, self._basis, self._decay = truth, basis, decay
         self._signature = truth.team.agree(signature(truth, basis))
-        self.tolerance = max(_SHARE * decay.error, _FINEST)
         self._snapshots = nodes[:_NODES], truth.team.agree(coordinates[:_NODES])
         tests = len(basis) + len(truth.discretisation.fluxes.indices)
         self._most = min(_BASE_POINTS + _POINTS_PER_MODE * tests, _MOST_POINTS)
@@ -114,23 +78,28 @@ class Fitting:
         weights = [np.zeros(len(pool.lots)) for pool in candidates.pools]
         states = yield from self._states(candidates.sampled(self._most), *self._snapshots)
         draws = self._truth.parameters.sample(sum(_DRAWS), seed=0, stream=_STREAM)
-        self._firmness, best = 1.0, None
+        # Solutions that hardly differ from their liftings are a small difference of large sums.
+        scale = candidates.scale = max(self._decay.scale, 0.1 * states.typical_gross)
+        tolerance = max(_SHARE * self._decay.error * self._decay.scale / (scale or 1.0), FINEST)
+        # Fresh draws fare worse than those that were fitted.
+        self._firmness, best, goal = 1.0, None, 0.5 * tolerance
         for self._done, points in enumerate(np.split(draws, np.cumsum(_DRAWS)[:-1])):
-            model = yield from self._fitted(states, weights)
+            model = yield from self._fitted(states, weights, goal)
             fresh = yield from self._states(model, points)
-            error = self._truth.team.agree(self._error(fresh))
+            error = fresh.error(scale)
             if best is None or error < best[0]:
                 best = error, model
-            if error <= self.tolerance:
+            if error <= tolerance:
                 break
-            states = _States.joined([states, fresh])
+            goal *= max(tolerance / error, 0.25) ** 0.5
+            states = States.joined([states, fresh])
         assert best is not None and best[1].quadrature is not None
         self.model = replace(best[1], quadrature=replace(best[1].quadrature, error=best[0]))
         yield self.total
 
     def _states(
         self, model: ModelData, points: np.ndarray, given: np.ndarray | None = None
-    ) -> Generator[int, None, _States]:
+    ) -> Generator[int, None, States]:
         """The model's solutions, or `given` ones. Points at which it has none are left out."""
         parts, team, size = [], self._truth.team, len(self._basis)
         fluxes = self._truth.discretisation.fluxes.indices
@@ -138,67 +107,26 @@ class Fitting:
             own = points[start : start + _STEP]
             (coordinates,), (outputs,) = team.agree(results.at_sizes(model, own, [size]))
             coordinates = coordinates if given is None else given[start : start + _STEP]
-            sums = self._candidates.exact_sums(own, np.nan_to_num(coordinates))
-            good = np.isfinite(sums).all(axis=(0, 2)) & np.isfinite(outputs).all(axis=1)
-            found = own[good], coordinates[good], sums[:, good]
-            measures = team.agree(self._measured(model, *found))
-            parts.append(_States(*found, *measures, outputs[good][:, fluxes]))
+            sums = self._candidates.exact_sums(own, np.nan_to_num(coordinates)).swapaxes(0, 1)
+            good = np.isfinite(sums).all(axis=(1, 2)) & np.isfinite(outputs).all(axis=1)
+            found = own[good], coordinates[good], sums[good], outputs[good][:, fluxes]
+            parts.append(team.agree(States.measured(model, *found)))
             yield self._done
-        return _States.joined(parts)
-
-    def _measured(
-        self, model: ModelData, points: np.ndarray, coordinates: np.ndarray, sums: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        misfits, size = -sums.sum(axis=0), len(self._basis)
-        changes, responses = np.zeros(len(points)), np.zeros(coordinates.shape)
-        for part in batches(model, len(points)):
-            equations, tests = Equations(model, points[part]), slice(len(self._truth.lifting), None)
-            misfits[part] += sum(
-                tested(*each, tests) for each in equations.locals(coordinates[part])
-            )
-            inverses = np.linalg.inv(equations.linearised(coordinates[part])[1])
-            changes[part] = np.linalg.norm(inverses @ misfits[part, :size, None], axis=(1, 2))
-            responses[part] = np.linalg.norm(inverses, axis=1)
-        return misfits, changes, responses
-
-    def _flux_scales(self, states: _States) -> np.ndarray:
-        """What a flux's error is measured against: its deviation, unless it hardly varies."""
-        sizes = _rms(np.abs(states.sums[:, :, len(self._basis) :]).sum(axis=0))
-        spread = _rms(states.fluxes - states.fluxes.mean(axis=0))
-        driven = _rms(states.fluxes).max(initial=0.0)
-        return np.maximum(0.15 * spread, 0.01 * np.maximum(sizes, driven))
-
-    def _error(self, states: _States) -> float:
-        if not len(states.points):
-            return 1.0
-        fluxes = _rms(states.misfits[:, len(self._basis) :]) * _inverse(self._flux_scales(states))
-        return float(np.max(fluxes, initial=_rms(states.changes) / (self._decay.scale or 1.0)))
-
-    def _scales(self, states: _States) -> tuple[np.ndarray, np.ndarray]:
-        """Factors of the states and of the tests, so that a misfit's norm is about its error."""
-        by_state, by_mode = np.ones(len(states.points)), np.zeros(0)
-        if len(self._basis):
-            by_state = _rms(states.responses.T)
-            by_mode = _rms(states.responses / by_state[:, None]) / self._decay.scale
-        typical = _rms(by_state) or 1.0
-        by_flux = _inverse(self._flux_scales(states))
-        count = np.sqrt(max(len(by_state), 1))
-        return by_state / typical / count, np.append(by_mode * typical, by_flux)
+        return States.joined(parts)
 
     def _fitted(
-        self, states: _States, weights: list[np.ndarray]
+        self, states: States, weights: list[np.ndarray], goal: float
     ) -> Generator[int, None, ModelData]:
         candidates, size = self._candidates, len(self._basis)
-        by_state, by_test = self._truth.team.agree(self._scales(states))
-        # Fresh draws fare worse than those that were fitted.
-        tolerance = 0.5 * self.tolerance / np.sqrt(len(weights))
+        by_state, by_test = self._truth.team.agree(states.factors(candidates.scale))
+        tolerance = goal / np.sqrt(len(weights))
         while True:
             firmness = self._firmness * tolerance / _MATRIX_ERROR
             by_mode = np.full(size, firmness / (np.linalg.norm(by_test[:size]) or 1.0))
             scales, terms = (np.append(by_state, by_mode), by_test), []
             matrix = np.eye(size) - self._references[:, :, :size].sum(axis=0)
             for index, (pool, own) in enumerate(zip(candidates.pools, weights, strict=True)):
-                target = np.vstack([states.sums[index], self._references[index]])
+                target = np.vstack([states.sums[:, index], self._references[index]])
                 terms.append((yield from self._fit(pool, own, states, target, scales, tolerance)))
                 modes = pool.term.tests[len(self._truth.lifting) :][:size, :, own > 0]
                 stiffness = (own * pool.reference)[own > 0]
@@ -213,7 +141,7 @@ class Fitting:
         self,
         pool: Pool,
         weights: np.ndarray,
-        states: _States,
+        states: States,
         target: np.ndarray,
         scales: tuple[np.ndarray, np.ndarray],
         tolerance: float,
@@ -233,9 +161,11 @@ class Fitting:
         )
         del flows, known
         target = target * np.outer(*scales)
-        for residual in nnls.fit(world, columns, weights, target, tolerance, self._most):  # noqa: B007
+        is_met = False
+        for residual in nnls.fit(world, columns, weights, target, tolerance, self._most):
+            is_met = residual <= max(tolerance, FINEST)
             yield self._done
-        if residual > tolerance and pool.count <= self._most:
+        if not is_met and pool.count <= self._most:
             weights[:] = term.weights  # the mesh's own rule is small enough
         used = np.flatnonzero(weights)
         return joined(world.allgather(term.subset(used, weights[used])))

@@ -20,6 +20,7 @@ from wrom_hpc.folder.results import publish, staging, write_json
 from wrom_hpc.folder.solution_moments import write_moments
 from wrom_hpc.offline import mesh_check
 from wrom_hpc.offline.bases import by_greedy, by_pod, certify, complete_solves
+from wrom_hpc.offline.duals import check_duals, with_duals
 from wrom_hpc.offline.pointwise import by_quadrature
 from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
@@ -39,7 +40,7 @@ from wrom_hpc.reduction.projection import project
 from wrom_hpc.reduction.rounding import numerical_noise
 from wrom_hpc.reduction.validation import Validator
 from wrom_hpc.report import FieldPicture, write_report
-from wrom_hpc.report.words import field_in_words
+from wrom_hpc.report.words import field_in_words, stabilisation_in_words
 from wrom_hpc.runtime.collective import collectively, on_root, once_a_node
 from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.runtime.team import Team
@@ -64,6 +65,7 @@ def reduce_study(session: Session) -> None:
             session = replace(session, team=(team := Team(world, world.size)))
             problem, parameters = _problem(session)
     check_thresholds(study.statistics.thresholds, tuple(problem.outputs))
+    check_duals(study, problem)
     mesh_samples, unmeasured = mesh_check.plan(study, problem)
     training_set = session.training_set or study.training_set(parameters)
     with progress.phase("assembly"):
@@ -78,7 +80,12 @@ def reduce_study(session: Session) -> None:
         truth = Truth(discretisation, parameters, team, proving, session.version > 1)
     if proving:
         with progress.phase("certificate"):
-            _ = truth.coercivity  # a bad inner product is refused before the snapshots
+            is_proved = truth.coercivity.rigorous  # a bad inner product is refused here
+        if not is_proved and any(background_of(problem).advection) and not problem.exact:
+            progress.say(
+                "the problem is not proved coercive, as where the velocity enters through a free "
+                "boundary or spreads out; so the error bound is an indicator"
+            )
 
     # The basis and the model, which is saved at once.
     store = Store(directory.checkpoints, team, discretisation.keys)
@@ -101,6 +108,10 @@ def reduce_study(session: Session) -> None:
     if proving:
         with steps.attempt("certificate"):
             model = replace(model, certificate=certify(truth, reduced, model, supervisor))
+        steps.save(judged(model, evidence))
+    if study.reduction.duals:
+        with steps.attempt("duals"):
+            model = with_duals(study, truth, basis, model, training_set, supervisor)
         steps.save(judged(model, evidence))
     facts["validation_solves"] = 0
     if study.validation.samples:
@@ -179,6 +190,8 @@ def _introduce(session: Session, problem: AffineProblem, parameters: ParameterSp
     say(f"{problem.space.dim():,} dofs, {parameters.dimension} parameters, {layout} rank(s)")
     for name, field in background_of(problem).random_fields.items():
         say(f"random field {name}: {field_in_words(field)}")
+    if any(background_of(problem).advection):
+        say(f"advection: {stabilisation_in_words(background_of(problem).stabilised)}")
 
 
 def _statistics(model: ModelData, world: Any) -> tuple[dict[str, Any], Moments]:

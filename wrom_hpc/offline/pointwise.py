@@ -74,6 +74,6 @@ def by_quadrature(
     supervisor.progress.say(f"quadrature: {quadrature_in_words(quadrature)}")
     facts["quadrature"] = {"points": quadrature.count, "error": quadrature.error}
     if reduction.certify:
-        indicator = decay.indicator(quadrature.error)
+        indicator = decay.indicator(quadrature.error * quadrature.scale / (decay.scale or 1.0))
         model = replace(model, quadrature=replace(quadrature, indicator=indicator))
     return Reduced(basis, partial(guesses, truth, model, basis), None, facts, model)

@@ -29,6 +29,7 @@ class Steps:
         study, self._failures = session.study, dict[str, str]()
         wanted = {
             "certificate": proving,
+            "duals": study.reduction.duals,
             "validation": study.validation.samples,
             "refinement": mesh_samples,
             "statistics": study.statistics.samples,

@@ -31,6 +31,8 @@ def _versions() -> dict[str, str]:
 def _norm_in_words(study: Study, problem: AffineProblem) -> str:
     if study.problem is not None and study.problem.kind == "thermal-block":
         return "H1 seminorm"
+    if any(background_of(problem).advection):
+        return "energy norm at the mean parameter, without the advection"
     if (pointwise := background_of(problem).pointwise) and pointwise.nonlinear:
         return f"energy norm at the mean parameter and a typical uniform {pointwise.solution}"
     if problem.inner_product is None:
@@ -40,8 +42,9 @@ def _norm_in_words(study: Study, problem: AffineProblem) -> str:
 
 def metadata_of(study: Study, problem: AffineProblem, facts: dict[str, Any]) -> dict[str, Any]:
     """How the model was built. `facts` are those of its basis."""
-    plane = background_of(problem).plane
+    plane, (advecting, _) = background_of(problem).plane, background_of(problem).advection
     return {
+        **({"stabilised_share": background_of(problem).stabilised} if advecting else {}),
         **({"plane": asdict(plane)} if plane else {}),
         "method": study.reduction.method,
         "dofs": problem.space.dim(),
@@ -68,7 +71,7 @@ def summary_of(
         "bound": model.bound_kind,
         "relative_error": relative_error(model),
         "solver": {
-            "path": "petsc" if solver.mean.cycle is None else "lanes",
+            "path": solver.path,
             "routes": dict(solves),
         },
         **facts,

@@ -25,6 +25,12 @@ class Coercivity:
 
     With `regions`, (R, 2, Q), the mesh is made of R parts. On each, the reference operator is
     at least `constant` times that part of X, and the terms have their own lower and upper ends.
+
+    `constraints`, (B, Q, 2 Q + 1), are vertices of the successive constraint method. A row is
+    [w | theta_j | alpha_j], with A(theta_j) >= alpha_j X; theta takes w . theta times that.
+
+    `signs`, (Q,), are not zero for terms that are left out, as they are semidefinite when their
+    coefficients have those signs.
     """
 
     reference: np.ndarray
@@ -33,16 +39,32 @@ class Coercivity:
     upper: np.ndarray
     rigorous: bool
     regions: np.ndarray | None = None
+    constraints: np.ndarray | None = None
+    signs: np.ndarray | None = None
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
-        """(M, Q) -> (M,). A result of zero or less means that nothing is proved there.
+        """(M, Q) -> (M,). A result of zero or less means that nothing is proved there."""
+        if not self.rigorous:
+            return np.full(len(theta), float(self.constant))
+        best = self._from_reference(theta)
+        for vertex in () if self.constraints is None else self.constraints:
+            best = np.maximum(best, self.at_vertex(vertex, theta))
+        if self.signs is not None:
+            best[(theta * self.signs < 0).any(axis=1)] = 0.0
+        return best
 
-        For any t >= 0 and d = theta - t reference,
+    def at_vertex(self, vertex: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Any shares >= 0 of the theta_j give a bound, with the terms' ends for what is left."""
+        count = theta.shape[1]
+        shares = np.maximum(theta @ vertex[:, :count].T, 0.0)
+        d = theta - shares @ vertex[:, count:-1]
+        return shares @ vertex[:, -1] + np.minimum(d * self.lower, d * self.upper).sum(axis=1)
+
+    def _from_reference(self, theta: np.ndarray) -> np.ndarray:
+        """For any t >= 0 and d = theta - t reference,
         alpha >= t constant + sum_q min(d_q lower_q, d_q upper_q). This is concave and piecewise
         linear in t, so the best t is zero or one of the ratios theta_q / reference_q.
         """
-        if not self.rigorous:
-            return np.full(len(theta), float(self.constant))
         if (self.reference > 0).all() and not self.lower.any() and np.isinf(self.upper).all():
             return self.constant * (theta / self.reference).min(axis=1)
 
@@ -78,8 +100,12 @@ class Coercivity:
 
     def scaled(self, factor: float) -> "Coercivity":
         """The bound against X / factor."""
+        constraints = None if self.constraints is None else self.constraints.copy()
+        if constraints is not None:
+            constraints[..., -1] *= factor
         return replace(
             self,
+            constraints=constraints,
             constant=factor * self.constant,
             lower=factor * self.lower,
             upper=factor * self.upper,

@@ -47,12 +47,17 @@ class Interpolated:
 
     def evaluate(self, values: Mapping[str, Any]) -> np.ndarray:
         """The coefficients (M, count) for parameter values (M,) by name."""
+        known = self.known(values)
+        shape = max(map(len, known.values())), self.count
+        return np.broadcast_to(self.expression.evaluate(known), shape)
+
+    def known(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """The formula's names, each to broadcast to (M, count)."""
         known = {name: np.asarray(values[name], dtype=float).reshape(-1, 1) for name in self.names}
-        shape = len(next(iter(known.values()))), self.count
         draws = np.hstack([known[name] for name in self.parameters]) if self.parameters else None
         for name, offset, slope in zip(self.variables, self.offsets, self.slopes, strict=True):
             known[name] = offset + draws @ slope if slope.any() else offset[None]
-        return np.broadcast_to(self.expression.evaluate(known), shape)
+        return known
 
     def to_data(self) -> dict[str, str | np.ndarray]:
         """Text and plain arrays, which `from_data` takes back."""

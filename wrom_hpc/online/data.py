@@ -10,6 +10,7 @@ import numpy as np
 
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.coefficients import AffineCoefficients
+from wrom_hpc.online.duals import Dual
 from wrom_hpc.online.quadrature.terms import Quadrature
 from wrom_hpc.sampling import ParameterSpace
 
@@ -47,7 +48,7 @@ class Fluxes:
 class ModelData:
     """The Galerkin projection of a problem.
 
-    operator: (Q, N, N), symmetric.
+    operator: (Q, N, N), with a row for each test function; `symmetric` or not.
     load: (P, N).
     outputs, lifting_outputs: (S, N) and (S, L), each output at the modes and at the liftings.
     approximate: whether terms are interpolated or summed by a quadrature, so no bound is proved.
@@ -56,6 +57,7 @@ class ModelData:
     warnings: the run's reasons not to trust the model.
     mesh_outputs: (meshes, draws, S), of full solves on the model's mesh and its refinements.
     quadrature: the terms that are not affine, which add to the others.
+    duals: for the outputs that are corrected.
     """
 
     parameters: ParameterSpace
@@ -74,6 +76,8 @@ class ModelData:
     fluxes: Fluxes | None = None
     mesh_outputs: np.ndarray | None = None
     quadrature: Quadrature | None = None
+    symmetric: bool = True
+    duals: tuple[Dual, ...] = ()
 
     @property
     def bound_kind(self) -> str | None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wrom_hpc.errors import WromError
-from wrom_hpc.online.kernel import compiled_solver
+from wrom_hpc.online.kernel import compiled_general_solver, compiled_solver
 
 # A smaller batch does not pay for a compilation. Past this size the kernel's interleaved
 # matrices leave the processor's cache, and LAPACK catches up.
@@ -13,7 +13,7 @@ _CHUNK_ENTRIES = 2**21
 
 
 class NotPositiveDefinite(WromError):
-    """The system of the point in row `index` of the batch has no Cholesky factor."""
+    """The system in row `index` of the batch has no Cholesky factor, or is singular."""
 
     def __init__(self, message: str, index: int = 0) -> None:
         super().__init__(message)
@@ -21,13 +21,24 @@ class NotPositiveDefinite(WromError):
 
 
 def solve(
-    operator: np.ndarray, load: np.ndarray, theta: np.ndarray, load_coefficients: np.ndarray
+    operator: np.ndarray,
+    load: np.ndarray,
+    theta: np.ndarray,
+    load_coefficients: np.ndarray,
+    symmetric: bool = True,
 ) -> np.ndarray:
     """Solve (sum_q theta_q operator_q) c = sum_p load_coefficients_p load_p at each point.
 
-    operator (Q, n, n), symmetric; load (P, n); theta (M, Q); load_coefficients (M, P) -> (M, n).
+    operator (Q, n, n); load (P, n); theta (M, Q); load_coefficients (M, P) -> (M, n).
     """
-    vectors = np.ascontiguousarray(load_coefficients @ load, dtype=float)
+    return solve_for(operator, theta, load_coefficients @ load, symmetric)
+
+
+def solve_for(
+    operator: np.ndarray, theta: np.ndarray, vectors: np.ndarray, symmetric: bool
+) -> np.ndarray:
+    """The same for any right sides, (M, n), which may be overwritten."""
+    vectors = np.ascontiguousarray(vectors, dtype=float)
     operator = np.ascontiguousarray(operator, dtype=float)
     theta = np.ascontiguousarray(theta, dtype=float)
     count, size = vectors.shape
@@ -39,12 +50,12 @@ def solve(
         return vectors
 
     suits_kernel = count >= _KERNEL_LEAST_POINTS and size <= _KERNEL_MOST_SIZE
-    if suits_kernel and (kernel := compiled_solver()):
-        solved = kernel(count, size, len(operator), operator, theta, vectors)
-        if solved < 0:
-            raise MemoryError(f"no memory for reduced systems of size {size}")
-    else:
-        solved = _solve_with_lapack(operator, theta, vectors)
+    kernel = suits_kernel and (compiled_solver() if symmetric else compiled_general_solver())
+    solved = kernel(count, size, len(operator), operator, theta, vectors) if kernel else 0
+    if solved < 0:
+        raise MemoryError(f"no memory for reduced systems of size {size}")
+    if not kernel or (solved < count and not symmetric):  # which may only need pivoting
+        solved += _solve_with_lapack(operator, theta[solved:], vectors[solved:], symmetric)
     if solved < count:
         raise NotPositiveDefinite(
             "the reduced operator is not positive definite for the coefficients "
@@ -55,9 +66,11 @@ def solve(
     return vectors
 
 
-def _solve_with_lapack(operator: np.ndarray, theta: np.ndarray, vectors: np.ndarray) -> int:
+def _solve_with_lapack(
+    operator: np.ndarray, theta: np.ndarray, vectors: np.ndarray, symmetric: bool
+) -> int:
     """Overwrite `vectors` with the solutions, and return how many leading ones succeeded."""
-    from scipy.linalg.lapack import dposv
+    from scipy.linalg.lapack import dgesv, dposv
 
     size = vectors.shape[1]
     terms = operator.reshape(len(operator), size * size)
@@ -65,6 +78,11 @@ def _solve_with_lapack(operator: np.ndarray, theta: np.ndarray, vectors: np.ndar
     for start in range(0, len(vectors), step):
         matrices = (theta[start : start + step] @ terms).reshape(-1, size, size)
         for index, matrix in enumerate(matrices, start):
+            if not symmetric:
+                *_, vectors[index], status = dgesv(matrix, vectors[index])
+                if status or not np.isfinite(vectors[index]).all():
+                    return index
+                continue
             # The transpose is in Fortran's order, so LAPACK works on it without a copy.
             factor, vectors[index], status = dposv(matrix.T, vectors[index], lower=1, overwrite_a=1)
             if status or not factor[-1, -1] > 0:

@@ -57,7 +57,9 @@ def quantile_function(space: ParameterSpace, samples: int) -> Callable[[np.ndarr
     if samples < _TABLE_SAMPLES:
         return space.quantile
     functions = [_tabulated(each) for each in space.distributions]
-    return lambda unit: np.column_stack([f(u) for f, u in zip(functions, unit.T, strict=True)])
+    return lambda unit: np.column_stack(
+        [f(u) for f, u in zip(functions, space.copula.linked(unit).T, strict=True)]
+    )
 
 
 @lru_cache(maxsize=64)

@@ -7,6 +7,7 @@ from wrom_hpc.online import dense
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.online.data import ModelData, affine_outputs
+from wrom_hpc.online.duals import Dual
 from wrom_hpc.online.quadrature import results
 
 NO_BOUND = (
@@ -40,7 +41,7 @@ def solutions(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     """The coefficients of the first `size` modes: (M, size)."""
     if data.quadrature:
         return results.solved(data, points, size, with_outputs=False)[0]
-    return _solve(data, points, size)[2]
+    return solved(data, points, size)[2]
 
 
 def outputs(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
@@ -53,8 +54,23 @@ def solutions_and_outputs(
 ) -> tuple[np.ndarray, np.ndarray]:
     if data.quadrature:
         return results.solved(data, points, size)
-    theta, load, reduced = _solve(data, points, size)
-    return reduced, affine_outputs(data, theta, load, data.coefficients.lifting(points), reduced)
+    theta, load, reduced = solved(data, points, size)
+    values = affine_outputs(data, theta, load, data.coefficients.lifting(points), reduced)
+    for dual in data.duals:
+        z = dual_solutions(data, dual, points, theta, size)
+        residuals = dual.residuals(theta, load, reduced, z.shape[1])
+        values[:, dual.index] += np.einsum("md,md->m", z, residuals)
+    return reduced, values
+
+
+def dual_solutions(
+    data: ModelData, dual: Dual, points: np.ndarray, theta: np.ndarray, size: int
+) -> np.ndarray:
+    """With as many modes as the model uses; with all, if it uses all of its own."""
+    try:
+        return dual.solve(theta, size if size < data.operator.shape[1] else None, data.symmetric)
+    except dense.NotPositiveDefinite as error:
+        raise not_positive_definite(data, points[error.index]) from error
 
 
 def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
@@ -62,7 +78,7 @@ def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     if data.quadrature:
         return results.indicators(data, points, [size])[0][0]
     certificate = certificate_of(data)
-    theta, load, reduced = _solve(data, points, size)
+    theta, load, reduced = solved(data, points, size)
     return certificate.error_bounds(theta, np.add(*certificate.measure(theta, load, reduced)))
 
 
@@ -79,7 +95,7 @@ def rounding_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarra
     if data.quadrature:
         return np.zeros(len(points))
     certificate = certificate_of(data)
-    theta, load, reduced = _solve(data, points, size)
+    theta, load, reduced = solved(data, points, size)
     return certificate.error_bounds(theta, certificate.measure(theta, load, reduced)[1])
 
 
@@ -88,7 +104,7 @@ def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
     if data.quadrature:
         return results.indicators(data, points, [size])[1][0]
     certificate = certificate_of(data)
-    theta, load, reduced = _solve(data, points, size)
+    theta, load, reduced = solved(data, points, size)
     residuals, roundings = certificate.measure(theta, load, reduced)
     bounds = certificate.output_bounds(theta, load, residuals, roundings)
     if data.fluxes and certificate.flux_norms is not None and data.resolution is not None:
@@ -99,17 +115,32 @@ def output_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
         errors = np.multiply(errors, norms, out=np.zeros(norms.shape), where=norms > 0)
         errors += np.outer(roundings, plain)  # the correction is itself rounded
         bounds[:, data.fluxes.indices] = errors + data.resolution[data.fluxes.indices]
+    for dual in data.duals:
+        assert dual.certificate is not None and data.resolution is not None
+        z = dual_solutions(data, dual, points, theta, size)
+        own = np.add(*dual.certificate.measure(theta, dual.factors(theta), z))
+        errors = certificate.error_bounds(theta, own)
+        # The correction has the terms' round-off too, which meets all of z and not just its error.
+        with np.errstate(invalid="ignore"):
+            sharp = (residuals + roundings) * errors + roundings * np.linalg.norm(z, axis=1)
+        if dual.is_flux:
+            assert data.fluxes is not None and certificate.flux_norms is not None
+            plain = certificate.flux_norms[list(data.fluxes.indices).index(dual.index), -1]
+            sharp += roundings * plain + data.resolution[dual.index]
+        bounds[:, dual.index] = np.where(np.isnan(sharp), np.inf, sharp)
     return bounds
 
 
-def _solve(
+def solved(
     data: ModelData, points: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The operator's coefficients (M, Q), the load's (M, P), and the solutions (M, size)."""
     theta = data.coefficients.operator(points)
     load = data.coefficients.load(points, theta)
     try:
-        reduced = dense.solve(data.operator[:, :size, :size], data.load[:, :size], theta, load)
+        reduced = dense.solve(
+            data.operator[:, :size, :size], data.load[:, :size], theta, load, data.symmetric
+        )
     except dense.NotPositiveDefinite as error:
         raise not_positive_definite(data, points[error.index]) from error
     return theta, load, reduced

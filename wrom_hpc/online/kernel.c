@@ -151,6 +151,81 @@ int64_t solve_packed(int64_t count, int64_t n, const double *triangles, double *
     return 0;
 }
 
+/* As solve_batch, for matrices that are not symmetric, by elimination without pivoting. That suits
+ * a positive definite symmetric part, which keeps the pivots positive. It stops at any other. */
+int64_t solve_general(int64_t count, int64_t n, int64_t terms, const double *operators,
+                      const double *thetas, double *vectors)
+{
+    const int64_t width = (n + BLOCK - 1) / BLOCK * BLOCK;
+    lanes *u = aligned_alloc(sizeof(lanes), (n * width + 3 * n + terms) * sizeof(lanes));
+    double *padded = calloc(terms * n * width, sizeof(double));
+    if (!u || !padded) {
+        free(u);
+        free(padded);
+        return -1;
+    }
+    lanes *inverse = u + n * width, *multipliers = inverse + n;
+    lanes *x = multipliers + n, *theta = x + n;
+    for (int64_t q = 0; q < terms; q++)
+        for (int64_t j = 0; j < n; j++)
+            for (int64_t i = 0; i < n; i++)
+                padded[(j * width + i / BLOCK * BLOCK) * terms + q * BLOCK + i % BLOCK] =
+                    operators[(q * n + j) * n + i];
+
+    int64_t solved = count;
+    for (int64_t start = 0; start < solved; start += LANES) {
+        const int64_t used = count - start < LANES ? count - start : LANES;
+        for (int64_t lane = 0; lane < LANES; lane++) {
+            const int64_t sample = start + (lane < used ? lane : 0);
+            for (int64_t q = 0; q < terms; q++)
+                theta[q][lane] = thetas[sample * terms + q];
+            for (int64_t j = 0; j < n; j++)
+                x[j][lane] = vectors[sample * n + j];
+        }
+        for (int64_t j = 0; j < n; j++) {
+            for (int64_t i = 0; i < n; i += BLOCK) {
+                lanes s[BLOCK] = {0};
+                const double *a = padded + (j * width + i) * terms;
+                for (int64_t q = 0; q < terms; q++, a += BLOCK)
+#pragma GCC unroll 4
+                    for (int b = 0; b < BLOCK; b++)
+                        s[b] += theta[q] * a[b];
+                for (int64_t k = 0; k < i && k < j; k++)
+#pragma GCC unroll 4
+                    for (int b = 0; b < BLOCK; b++)
+                        s[b] -= multipliers[k] * u[k * width + i + b];
+#pragma GCC unroll 4
+                for (int b = 0; b < BLOCK; b++) {
+                    if (i + b < j) {
+                        multipliers[i + b] = s[b] * inverse[i + b];
+                        x[j] -= multipliers[i + b] * x[i + b];
+#pragma GCC unroll 4
+                        for (int c = b + 1; c < BLOCK; c++)
+                            s[c] -= multipliers[i + b] * u[(i + b) * width + i + c];
+                    }
+                    u[j * width + i + b] = s[b];
+                }
+            }
+            inverse[j] = 1.0 / u[j * width + j];
+        }
+        for (int64_t j = n - 1; j >= 0; j--) {
+            for (int64_t i = n - 1; i > j; i--)
+                x[j] -= u[j * width + i] * x[i];
+            x[j] *= inverse[j];
+        }
+        for (int64_t lane = used - 1; lane >= 0; lane--)
+            for (int64_t j = 0; j < n; j++)
+                if (!(inverse[j][lane] > 0 && inverse[j][lane] < __builtin_inf()))
+                    solved = start + lane;
+        for (int64_t lane = 0; lane < used && start + lane < solved; lane++)
+            for (int64_t j = 0; j < n; j++)
+                vectors[(start + lane) * n + j] = x[j][lane];
+    }
+    free(u);
+    free(padded);
+    return solved;
+}
+
 /* The products with the table go ROWS rows by WIDE vectors at a time, which fills the registers. */
 #define ROWS (LANES == 8 ? 8 : 4)
 #define WIDE 3

@@ -34,3 +34,8 @@ def compiled_residuals() -> Callable[..., int] | None:
 @cache
 def compiled_packed_solver() -> Callable[..., int] | None:
     return _function("solve_packed", 2, 2)
+
+
+@cache
+def compiled_general_solver() -> Callable[..., int] | None:
+    return _function("solve_general", 3, 3)

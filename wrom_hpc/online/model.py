@@ -1,7 +1,6 @@
 """The reduced model as users see it."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.jacobians import jacobians
+from wrom_hpc.online.points import CHUNK, as_array, check_values
 from wrom_hpc.online.replicates import settings_of
 from wrom_hpc.online.statistics import statistics
 from wrom_hpc.online.storage import read_model
+from wrom_hpc.sampling.space import generator
 
-_CHUNK_POINTS = 4096
+_SAMPLE_STREAM = 5
+# An array, or columns by name: a mapping or a data frame.
+Points = ArrayLike | Mapping[str, ArrayLike]
 
 
 class ReducedModel:
     """A reduced model, from `wrom_hpc.load` or `wrom_hpc.run`. No method is collective.
 
     `points` is a batch (M, K), with columns in the order of `parameter_names`, or one point (K,),
-    for which results lose their first axis. `size` is the number of modes to use, by default all.
+    for which results lose their first axis; or a mapping or a data frame with those names.
+    `size` is the number of modes to use, by default all.
     """
 
     def __init__(self, data: ModelData) -> None:
@@ -60,18 +65,41 @@ class ReducedModel:
         """The reasons that the run found not to trust this model; none for a sound run."""
         return self._data.warnings
 
-    def solve(self, points: ArrayLike, size: int | None = None) -> np.ndarray:
+    def solve(self, points: Points, size: int | None = None) -> np.ndarray:
         """The solution's coefficients in the reduced basis: (M, size)."""
         size = self._checked_size(size)
         return self._evaluate(galerkin.solutions, points, size, size)
 
-    def outputs(self, points: ArrayLike, size: int | None = None) -> dict[str, np.ndarray]:
+    def outputs(self, points: Points, size: int | None = None) -> dict[str, np.ndarray]:
         """Each output by name: (M,)."""
         size = self._checked_size(size)
         values = self._evaluate(galerkin.outputs, points, size, len(self.output_names))
         return dict(zip(self.output_names, values.T, strict=True))
 
-    def error_bound(self, points: ArrayLike, size: int | None = None) -> np.ndarray:
+    def jacobian(self, points: Points, size: int | None = None) -> dict[str, np.ndarray]:
+        """The exact derivatives of each output by the parameters, by name: (M, K)."""
+        shape = len(self.parameter_names), len(self.output_names)
+        values = self._evaluate(jacobians, points, self._checked_size(size), *shape)
+        return dict(zip(self.output_names, np.moveaxis(values, -1, 0), strict=True))
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Independent draws (count, K) from the study's distribution, none of them a node."""
+        for name, value in ("count", count), ("seed", seed):
+            if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < 0:
+                raise InputError(f"{name} = {value!r}: give a whole number, 0 or more")
+        space = self._data.parameters
+        unit = generator(int(seed), _SAMPLE_STREAM).random((count, space.dimension))
+        return space.quantile(unit)
+
+    def log_density(self, points: Points) -> np.ndarray:
+        """The logarithm of that distribution's density, (M,); -inf outside the bounds."""
+        given = as_array(points, self.parameter_names)
+        if np.isnan(given).any():
+            name = self.parameter_names[np.argwhere(np.isnan(given))[0, -1]]
+            raise InputError(f"a point has {name} = nan; every value must be a number")
+        return self._data.parameters.log_density(given)[()]
+
+    def error_bound(self, points: Points, size: int | None = None) -> np.ndarray:
         """A bound of the distance to the full solution in the problem's norm: (M,).
 
         It is infinite where coercivity cannot be proved. See also `bound_kind`.
@@ -79,7 +107,7 @@ class ReducedModel:
         galerkin.require_bound(self._data)
         return self._evaluate(galerkin.error_bounds, points, self._checked_size(size))
 
-    def output_bounds(self, points: ArrayLike, size: int | None = None) -> dict[str, np.ndarray]:
+    def output_bounds(self, points: Points, size: int | None = None) -> dict[str, np.ndarray]:
         """A bound of each output's error, by name: (M,). It is quadratic for a compliant one."""
         galerkin.require_bound(self._data)
         size = self._checked_size(size)
@@ -106,17 +134,17 @@ class ReducedModel:
     def _evaluate(
         self,
         function: Callable[[ModelData, np.ndarray, int], np.ndarray],
-        points: ArrayLike,
+        points: Points,
         size: int,
         *shape: int,
     ) -> np.ndarray:
         """Apply `function` chunk by chunk, so that only the result grows with the batch."""
-        given = self._as_array(points)
+        given = as_array(points, self.parameter_names)
         batch = np.atleast_2d(given)
-        self._check_values(batch)
+        check_values(batch, self._data.parameters)
         result = np.empty((len(batch), *shape))
-        for start in range(0, len(batch), _CHUNK_POINTS):
-            chunk = slice(start, start + _CHUNK_POINTS)
+        for start in range(0, len(batch), CHUNK):
+            chunk = slice(start, start + CHUNK)
             result[chunk] = function(self._data, batch[chunk].astype(float, copy=False), size)
         return result if given.ndim == 2 else result[0]
 
@@ -130,52 +158,6 @@ class ReducedModel:
                 f"give a whole number from {min(1, self.size)} to {self.size}"
             )
         return int(size)
-
-    def _as_array(self, points: ArrayLike) -> np.ndarray:
-        count = len(self.parameter_names)
-        wanted = (
-            f"give real numbers of shape (M, {count}), or ({count},) for one point, "
-            f"in the order {', '.join(self.parameter_names)}"
-        )
-        try:
-            array = np.asarray(points)
-        except ValueError as error:
-            raise InputError(f"the points have rows of different lengths; {wanted}") from error
-        if array.dtype.kind not in "fiu":
-            raise InputError(f"the points are of type {array.dtype}; {wanted}")
-        if array.ndim not in (1, 2) or array.shape[-1] != count:
-            raise InputError(f"the points have shape {array.shape}; {wanted}")
-        return array
-
-    def _check_values(self, batch: np.ndarray) -> None:
-        """Refuse what is not finite, and warn once about points outside the bounds."""
-        lower, upper = self._data.parameters.lower, self._data.parameters.upper
-        margin = 1e-12 * (upper - lower)
-        outside, example = 0, ""
-        for start in range(0, len(batch), _CHUNK_POINTS):
-            chunk = batch[start : start + _CHUNK_POINTS]
-            inside = (chunk >= lower - margin) & (chunk <= upper + margin)
-            if inside.all():
-                continue
-            if not np.isfinite(chunk).all():
-                row, column = np.argwhere(~np.isfinite(chunk))[0]
-                raise InputError(
-                    f"the point at index {start + row} has {self.parameter_names[column]} = "
-                    f"{chunk[row, column]}; every value must be finite, not NaN or infinite"
-                )
-            outside += int(np.count_nonzero(~inside.all(axis=1)))
-            row, column = np.argwhere(~inside)[0]
-            example = example or (
-                f"{self.parameter_names[column]} = {chunk[row, column]:.12g} is not in "
-                f"[{lower[column]:.12g}, {upper[column]:.12g}]"
-            )
-        if outside:
-            warnings.warn(
-                f"{outside} of {len(batch)} points outside the parameters' bounds ({example}): "
-                "the model was not trained there, and may be less accurate",
-                WromWarning,
-                stacklevel=4,
-            )
 
 
 def data_of(model: ReducedModel) -> ModelData:

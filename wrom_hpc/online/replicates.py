@@ -44,7 +44,7 @@ class Replicate:
     """What one replicate of m points gives.
 
     outputs: (m, S).
-    sobol_sums: (6, K, S), see `estimators.sobol_sums`.
+    sobol_sums: (6, groups, S), see `estimators.sobol_sums`.
     moments: (1 + L + N, 1 + L + N), the sum of v v^T for v = [1 | state less that at the mean].
     """
 
@@ -113,7 +113,7 @@ def _are_numbers(values: object) -> bool:
 
 def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     """How many of each replicate's leading points also serve the Sobol indices."""
-    dimension = data.parameters.dimension
+    dimension = len(data.parameters.groups)
     share = max(samples * _FULL_SOBOL_DIMENSION // dimension, _LEAST_SOBOL_SAMPLES)
     if data.quadrature:
         share = max(samples // (dimension + 1), _LEAST_WITH_QUADRATURE)
@@ -136,6 +136,8 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> list[
         sobol_sizes(settings.samples, data),
     )
 
+    swaps = [np.isin(range(dimension), group) for group in data.parameters.groups.values()]
+
     def centred(points: np.ndarray) -> np.ndarray:
         return galerkin.outputs(data, points, size) - typical
 
@@ -151,7 +153,6 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> list[
             if used := min(left, len(unit)):
                 left -= used
                 second = quantile(unit[:used, dimension:])
-                swaps = np.eye(dimension, dtype=bool)
                 mixed = np.array([centred(np.where(swap, second, first[:used])) for swap in swaps])
                 at_first = values[-1][:used] - typical
                 sums.append(estimators.sobol_sums(at_first, centred(second), mixed))

@@ -53,7 +53,7 @@ def statistics(
         }
         for order, key in enumerate(("sobol_first", "sobol_total")):
             estimate = varies * indices[order, :, s], varies * index_errors[order, :, s]
-            tables[key] = list(data.parameters.names), estimate
+            tables[key] = list(data.parameters.groups), estimate
         value, error = (
             {key: dict(zip(keys, pair[part], strict=True)) for key, (keys, pair) in tables.items()}
             for part in (0, 1)

@@ -14,26 +14,35 @@ from wrom_hpc.files import atomic
 from wrom_hpc.online.certificate import Certificate, Coercivity
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
 from wrom_hpc.online.data import Fluxes, ModelData, Validation
+from wrom_hpc.online.duals import Dual
 from wrom_hpc.online.quadrature.terms import Quadrature
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.version import __version__
 
 FORMAT = "wrom-hpc reduced model"
-# Version 2 adds fluxes, and 3 a quadrature. A model is written in the lowest version that holds
-# it, so that older releases read what they can.
+# Version 2 adds fluxes, and 3 all that `_version` asks about. A model is written in the lowest
+# version that holds it, so that older releases read what they can.
 FORMAT_VERSION = 3
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROLES = ("operator", "source", "lifting")
 _MODEL = ("operator", "load", "outputs", "lifting_outputs", "resolution", "mesh_outputs")
 _CERTIFICATE = ("table", "slack", "output_norms", "compliance", "rounding", "flux_norms")
-_COERCIVITY = ("reference", "lower", "upper", "regions")
+_COERCIVITY = ("reference", "lower", "upper", "regions", "constraints", "signs")
 _VALIDATION = ("points", "outputs", "errors", "energy_errors", "floors")
 _FLUXES = ("indices", "operator", "load")
-_OPTIONAL = ("resolution", "rounding", "regions", "mesh_outputs", "flux_norms")
+_OPTIONAL: tuple[str, ...] = ("resolution", "rounding", "regions", "mesh_outputs", "flux_norms")
+_OPTIONAL += ("constraints", "signs")
+_DUAL = ("operator", "load", "coupling", "coupled_load")
 
 Arrays = dict[str, np.ndarray]
+
+
+def _version(data: ModelData) -> int:
+    if data.quadrature or data.duals or data.parameters.copula.pairs or not data.symmetric:
+        return 3
+    return 2 if data.fluxes else 1
 
 
 def write_model(path: Path, data: ModelData) -> None:
@@ -44,7 +53,7 @@ def write_model(path: Path, data: ModelData) -> None:
     # length. With fixed strings, and our checksum of the contents, no byte in use is unguarded.
     with h5py.File(image, "w", libver=("v108", "v108")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = 3 if data.quadrature else 2 if data.fluxes else 1
+        file.attrs["format_version"] = _version(data)
         file.attrs["sha256"] = np.bytes_(_checksum(arrays))
         for name, array in arrays.items():
             file.create_dataset(name, data=array)
@@ -166,6 +175,15 @@ def _to_arrays(data: ModelData) -> Arrays:
     if data.fluxes:
         add("fluxes/", data.fluxes, _FLUXES)
         arrays["fluxes/indices"] = np.asarray(data.fluxes.indices, "<i8")
+    if data.parameters.copula.pairs:
+        description["correlation"] = data.parameters.copula.pairs
+    if not data.symmetric:
+        description["symmetric"] = False
+    for number, dual in enumerate(data.duals):
+        description.setdefault("duals", []).append({"index": dual.index, "is_flux": dual.is_flux})
+        add(f"duals/{number}/", dual, _DUAL)
+        if dual.certificate:
+            add(f"duals/{number}/certificate/", dual.certificate, _CERTIFICATE)
     if data.quadrature:
         description["quadrature"], own = data.quadrature.to_data()
         arrays |= {f"quadrature/{name}": np.asarray(each, "<f8") for name, each in own.items()}
@@ -204,13 +222,19 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         )
 
     description = json.loads(arrays["description"].item())
-    space = ParameterSpace.from_data(description["parameters"])
+    space = ParameterSpace.from_data(description["parameters"], description.get("correlation", ()))
     certificate = validation = quadrature = None
     if "quadrature" in description:
         quadrature = Quadrature.from_data(description["quadrature"], below("quadrature/"))
     if "coercivity" in description:
         coercivity = Coercivity(**take("coercivity/", _COERCIVITY), **description["coercivity"])
         certificate = Certificate(coercivity=coercivity, **take("certificate/", _CERTIFICATE))
+    duals = []
+    for number, facts in enumerate(description.get("duals", ())):
+        own = certificate and Certificate(
+            coercivity=coercivity, **take(f"duals/{number}/certificate/", _CERTIFICATE)
+        )
+        duals.append(Dual(**facts, **take(f"duals/{number}/", _DUAL), certificate=own))
     if "validation/points" in arrays:
         validation = Validation(**take("validation/", _VALIDATION))
     return ModelData(
@@ -220,6 +244,8 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         certificate=certificate,
         validation=validation,
         quadrature=quadrature,
+        symmetric=description.get("symmetric", True),
+        duals=tuple(duals),
         fluxes=Fluxes(**take("fluxes/", _FLUXES)) if "fluxes/indices" in arrays else None,
         approximate=description["approximate"],
         metadata=description["metadata"],

@@ -34,6 +34,8 @@ class Background:
         fluxes: by name, outputs for which the problem's `outputs` hold only zeros.
         plane: that of a flat mesh, unless it is z = 0.
         pointwise: terms beside the problem's own, which has a stand-in for them.
+        advection: how many of the operator's last terms advect, and how many then stabilise.
+        stabilised: the share of the cells that are stabilised, at some parameters.
     """
 
     level: float | None = None
@@ -41,14 +43,16 @@ class Background:
     fluxes: Mapping[str, Flux] = field(default_factory=dict)
     plane: Plane | None = None
     pointwise: Pointwise | None = None
+    advection: tuple[int, int] = (0, 0)
+    stabilised: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class AffineProblem:
     """Find u(y) with  sum_q theta_q(y) a_q(u, v) = sum_p phi_p(y) f_p(v)  for all v.
 
-    The left side is symmetric and coercive. A coefficient is a number, or an expression in the
-    parameters such as "k" or "E / (1 + nu)".
+    The left side is coercive, and need not be symmetric. A coefficient is a number, or an
+    expression in the parameters such as "k" or "E / (1 + nu)".
 
     Attributes:
         space: the Firedrake function space, scalar or vector-valued.
@@ -60,6 +64,7 @@ class AffineProblem:
         outputs: linear functionals by name, each a linear form or a `Cofunction`.
         inner_product: the norm of the basis and of errors: a bilinear form, or the parameter
             values (by name) whose energy norm it is. By default, the energy norm at the mean.
+            An energy norm is that of the operator's symmetric part.
         semidefinite: True if every a_q(v, v) >= 0, which saves computing their spectra.
         near_nullspace: `Function`s of little energy, such as rigid motions, for multigrid.
         exact: where the terms only approximate the problem, a function from the parameter

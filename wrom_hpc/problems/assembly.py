@@ -10,6 +10,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from scipy import sparse
 
 from wrom_hpc.algebra.dof_keys import dof_keys, probes
@@ -54,6 +55,7 @@ class Discretisation:
     problem: AffineProblem
     coefficients: AffineCoefficients
     terms: Terms
+    transposed: Terms  # the same object, if all are symmetric
     sources: np.ndarray  # (F, n), zero on the Dirichlet dofs
     boundary_values: np.ndarray  # (L, n), zero on the free dofs
     outputs: np.ndarray  # (S, n)
@@ -70,6 +72,22 @@ class Discretisation:
     @property
     def pointwise(self) -> Pointwise | None:
         return background_of(self.problem).pointwise
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.transposed is self.terms
+
+    def symmetric_parts(self, kept: np.ndarray) -> Terms:
+        """(A_q + A_q^T) / 2 for the terms that are `kept`, and zero for the others. Collective."""
+
+        def parts() -> Iterator[Any]:
+            for is_kept, matrix in zip(kept, _matrices(self.forms), strict=True):
+                part = _transposed(matrix)
+                part.axpy(1.0, matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                part.scale(0.5 * is_kept)
+                yield part
+
+        return Terms(parts(), self.terms.free, self.terms.comm, whole=True)
 
     def with_stand_in(self, thetas: np.ndarray) -> np.ndarray:
         """Coefficients (..., Q) of the affine operator that stands in for the whole one.
@@ -99,9 +117,13 @@ class Discretisation:
         return float(np.mean(bounding_box(self.terms.comm, values[:, None])))
 
     def cell_matrices(self, kind: str, term: int) -> np.ndarray | None:
-        """Each own cell's matrix, (cells, m, m), from a term's integrals of one kind, or None."""
+        """Each own cell's matrix, (cells, m, m), from a term's integrals of one kind.
+
+        None if it has no such integrals, or belongs to a built-in advection.
+        """
         form, broken = self.forms[term], _broken(self.problem.space)
-        if not (integrals := form.integrals_by_type(kind)):
+        is_advective = term >= len(self.forms) - sum(background_of(self.problem).advection)
+        if is_advective or not (integrals := form.integrals_by_type(kind)):
             return None
         arguments = firedrake.TestFunction(broken), firedrake.TrialFunction(broken)
         apart = ufl.replace(
@@ -118,7 +140,8 @@ class Discretisation:
         """Whether the operator is a sum over single cells, which `cell_matrices` can give."""
         space = self.problem.space
         return (
-            hasattr(space, "broken_space")
+            (self.is_symmetric or any(background_of(self.problem).advection))
+            and hasattr(space, "broken_space")
             and not space.extruded
             and all(isinstance(form, ufl.Form) for form in self.forms)
             and all(i.integral_type() in CELLWISE for f in self.forms for i in f.integrals())
@@ -230,20 +253,39 @@ def _constrained(matrix: Any, free: np.ndarray) -> Any:
     return copy
 
 
-def _checked(matrices: Iterator[Any], keys: np.ndarray, where: str, comm: Any) -> Iterator[Any]:
-    """Pass on the matrices that are finite and symmetric, as two probes show."""
-    pair = probes(keys, 2)
-    for index, matrix in enumerate(matrices):
-        images = multiply(matrix, pair)
-        one, other, size = total(
-            comm, [pair[0] @ images[1], pair[1] @ images[0], images[0] @ images[0]]
-        )
-        name = f"{where} {index + 1}"
-        if not np.isfinite(size):
-            raise InputError(f"{name} has entries that are not finite; check its functions")
-        if abs(one - other) > 1e-9 * np.sqrt(size):
-            raise InputError(f"{name} is not symmetric: each form needs a(u, v) = a(v, u)")
-        yield matrix
+def _transposed(matrix: Any) -> Any:
+    return matrix.transpose(PETSc.Mat())
+
+
+def _is_symmetric(matrix: Any, keys: np.ndarray, name: str) -> bool:
+    """As two probes show. A matrix that is not finite is refused."""
+    images = multiply(matrix, pair := probes(keys, 2))
+    products = [pair[0] @ images[1], pair[1] @ images[0], images[0] @ images[0]]
+    one, other, size = total(matrix.comm.tompi4py(), products)
+    if not np.isfinite(size):
+        raise InputError(f"{name} has entries that are not finite; check its functions")
+    return bool(abs(one - other) <= 1e-9 * np.sqrt(size))
+
+
+def _terms(
+    problem: AffineProblem, forms: Sequence[Any], keys: np.ndarray, free: np.ndarray
+) -> tuple[Terms, Terms]:
+    """The terms, and their transposes. Unless those are the same, both keep the whole pattern."""
+    comm, background = problem.space.comm, background_of(problem)
+    symmetric = [not any(background.advection)]
+
+    def checked() -> Iterator[Any]:
+        for index, matrix in enumerate(_matrices(forms)):
+            symmetric.append(_is_symmetric(matrix, keys, f"operator term {index + 1}"))
+            yield matrix
+
+    whole = background.pointwise is not None or not symmetric[0]
+    terms = Terms(checked(), free, comm, whole)
+    if all(symmetric):
+        return terms, terms
+    if not whole:
+        terms = Terms(_matrices(forms), free, comm, whole=True)
+    return terms, Terms(map(_transposed, _matrices(forms)), free, comm, whole=True)
 
 
 def _dirichlet(
@@ -283,8 +325,7 @@ def assemble(problem: AffineProblem, names: tuple[str, ...]) -> Discretisation:
     operator, bilinear = _split(problem.operator, names, "operator")
     source, linear = _split(problem.load, names, "load")
     lifting, boundary_values, free = _dirichlet(problem, names)
-    matrices = _checked(_matrices(bilinear), keys, "operator term", comm)
-    terms = Terms(matrices, free, comm, whole=background_of(problem).pointwise is not None)
+    terms, transposed = _terms(problem, bilinear, keys, free)
     vectors = _vectors([*linear, *problem.outputs.values()], len(keys))
     labels = [f"load term {p + 1}" for p in range(len(linear))]
     labels += [f"output {name}" for name in problem.outputs]
@@ -297,13 +338,16 @@ def assemble(problem: AffineProblem, names: tuple[str, ...]) -> Discretisation:
     if isinstance(norm, Mapping):
         norm = operator(np.array([[norm[name] for name in names]], dtype=float))[0]
     elif norm is not None:
-        norm = _constrained(next(_checked(_matrices([norm]), keys, "inner product", comm)), free)
+        if not _is_symmetric(matrix := next(_matrices([norm])), keys, "the inner product"):
+            raise InputError("the inner product is not symmetric: it needs a(u, v) = a(v, u)")
+        norm = _constrained(matrix, free)
     modes = np.array([_values(mode) * free for mode in problem.near_nullspace])
     coefficients = AffineCoefficients(operator, source, lifting)
     return Discretisation(
         problem=problem,
         coefficients=coefficients,
         terms=terms,
+        transposed=transposed,
         sources=vectors[: len(linear)] * free,
         boundary_values=boundary_values,
         outputs=vectors[len(linear) :],

@@ -1,4 +1,4 @@
-"""kind = "diffusion":  -div(k grad u) = f,  with Dirichlet, flux and convective boundaries."""
+"""kind = "diffusion":  -div(k grad u) + v . grad u = f,  with three kinds of boundary."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ from wrom_hpc.meshes.domain import Domain
 from wrom_hpc.meshes.files import load_domain
 from wrom_hpc.meshes.placing import with_boxes
 from wrom_hpc.meshes.refinement import prolongation, refined
+from wrom_hpc.problems.advection import Advection
 from wrom_hpc.problems.affine import AffineProblem, Background
 from wrom_hpc.problems.checks import check_output_names
 from wrom_hpc.problems.fluxes import Passage
 from wrom_hpc.problems.functionals import functional
 from wrom_hpc.problems.groups import boundaries_of, covering, regions_of
 from wrom_hpc.problems.joints import check_joints
-from wrom_hpc.problems.parts import exact_form, pairs_of
+from wrom_hpc.problems.parts import ADVECTING, STABILISING, exact_form, pairs_of
 from wrom_hpc.problems.pointwise_parts import PointwiseParts
 from wrom_hpc.problems.weak_form import WeakForm
 from wrom_hpc.reading.text import show
@@ -86,6 +87,7 @@ class _Layout:
         conductivity = regions_of(table.conductivity, domain, where, "conductivity")
         self.conductivity = covering(conductivity, domain, f"{where}.conductivity")
         self.source = regions_of(table.source, domain, where, "source")
+        self.velocity = regions_of(table.velocity or {}, domain, where, "velocity")
         self.boundaries = known = boundaries_of(table, domain, where)
         self.space = space = FunctionSpace(domain.mesh, "CG", table.degree)
         self.passages = {
@@ -115,31 +117,46 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
     if not formulas.sketching:
         check_joints(domain, layout.boundaries.values(), layout.where)
     load = [weak.source(layout.source), *weak.boundary_loads(level, convection)]
-    if pointwise.terms:
-        has_inflows = not all(term.conducts for term in pointwise.terms)
-        typical = weak.typical_value(layout.source) if has_inflows or table.is_nonlinear else level
-        operator += pointwise.stand_ins(typical)
-        if has_inflows and not (table.dirichlet and table.convection):
-            level = typical
+    has_inflows = not all(term.conducts for term in pointwise.terms)
+    typical = weak.typical_value(layout.source) if has_inflows or table.is_nonlinear else level
+    operator += pointwise.stand_ins(typical)
+    if has_inflows and not (table.dirichlet and table.convection):
+        level = typical
+    semidefinite, stabilised = all(part.coefficient.nonnegative for part in operator), 0.0
+    if layout.velocity:
+        advection = Advection(weak, layout.velocity, layout.conductivity, load[0], typical)
+        operator, load = operator + advection.operator, load + advection.load
+        stabilised = advection.stabilised
+    advecting, stabilising = (
+        len(
+            {
+                theta
+                for part in operator
+                if part.family == family
+                for theta in part.coefficient.affine
+            }
+        )
+        for family in (ADVECTING, STABILISING)
+    )
     lifting, conditions = weak.dirichlet()
 
     u, v = firedrake.TrialFunction(space), firedrake.TestFunction(space)
     left, right = (
-        [(part.coefficient, partial(part.form, u=u, v=v)) for part in parts]
+        [(part.coefficient, partial(part.form, u=u, v=v), part.family) for part in parts]
         for parts in (operator, load)
     )
 
     def exact(point: Mapping[str, float]) -> tuple[Any, Any]:
         return exact_form(left, point), exact_form(right, point)
 
-    approximate = any(each.interpolated for each, _ in [*left, *right]) or lifting.interpolated
+    approximate = any(each.interpolated for each, *_ in [*left, *right]) or lifting.interpolated
     return AffineProblem(
         space=space,
         operator=pairs_of(left),
         load=pairs_of(right),
         dirichlet=conditions,
         outputs=layout.outputs,
-        semidefinite=all(part.coefficient.nonnegative for part in operator),
+        semidefinite=semidefinite,
         exact=exact if approximate else None,
         refined=partial(_finer, layout.table, domain, layout.where, formulas),
         _background=Background(
@@ -148,6 +165,8 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
             {name: each.flux(operator, load) for name, each in layout.passages.items()},
             domain.legend.plane,
             pointwise.finished(table.is_nonlinear, [p.tests for p in layout.passages.values()]),
+            (advecting, stabilising),
+            stabilised,
         ),
     )
 

@@ -103,7 +103,7 @@ class Passage:
             return total
 
         left, right = (
-            [(part.coefficient, partial(form, part)) for part in parts]
+            [(part.coefficient, partial(form, part), part.family) for part in parts]
             for parts in (operator, load)
         )
         return Flux(

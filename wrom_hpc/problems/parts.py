@@ -13,8 +13,10 @@ from wrom_hpc.coefficients.formulas import Expanded
 from wrom_hpc.meshes.domain import Boundary
 from wrom_hpc.reading.expressions import Expression
 
-# A coefficient, and what makes a form of one of its factors.
-Term = tuple[Expanded, Callable[[Any], Any]]
+# A coefficient, what makes a form of one of its factors, and its family.
+Term = tuple[Expanded, Callable[[Any], Any], int]
+# The terms of these families come last, in this order, and are merged only among themselves.
+ADVECTING, STABILISING = 1, 2
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Part:
     coefficient: Expanded
     density: Callable[[Any, Any], Any]
     over: Any
+    family: int = 0
 
     def form(self, factor: Any, u: Any, v: Any, gradient: Any = None) -> Any:
         density = self.density(factor, u)
@@ -38,19 +41,22 @@ class Part:
 
 
 def pairs_of(terms: Sequence[Term]) -> list[tuple[Any, Any]]:
-    """The pairs (coefficient, form), with one form for each distinct theta."""
-    affine: dict[Expression, list[Any]] = {}
-    interpolated = []
-    for expanded, form in terms:
-        for theta, factor in expanded.affine.items():
-            affine.setdefault(theta, []).append(form(factor))
-        interpolated += [(own, list(map(form, factors))) for own, factors in expanded.interpolated]
-    return [*((theta, _total(forms)) for theta, forms in affine.items()), *interpolated]
+    """The pairs (coefficient, form), with one form for each distinct theta of each family."""
+    pairs: list[tuple[Any, Any]] = []
+    for family in sorted({term[2] for term in terms}):
+        affine: dict[Expression, list[Any]] = {}
+        interpolated = []
+        for expanded, form, _ in (term for term in terms if term[2] == family):
+            for theta, factor in expanded.affine.items():
+                affine.setdefault(theta, []).append(form(factor))
+            interpolated += [(own, list(map(form, each))) for own, each in expanded.interpolated]
+        pairs += [*((theta, _total(forms)) for theta, forms in affine.items()), *interpolated]
+    return pairs
 
 
 def exact_form(terms: Sequence[Term], point: Mapping[str, float]) -> Any:
     """The sum of the terms at parameter values, without interpolation."""
-    return _total([form(coefficient.exact(point)) for coefficient, form in terms])
+    return _total([form(coefficient.exact(point)) for coefficient, form, _ in terms])
 
 
 def _total(forms: Sequence[Any]) -> Any:

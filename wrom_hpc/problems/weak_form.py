@@ -48,7 +48,7 @@ class WeakForm:
     boundaries: Mapping[str, Boundary]
     pointwise: PointwiseParts
 
-    def _in_cells(self, pieces: Sequence[Piece], least: int) -> tuple[Sites, list[Piece], Any]:
+    def in_cells(self, pieces: Sequence[Piece], least: int) -> tuple[Sites, list[Piece], Any]:
         """Sites for pieces whose rows are cells, the pieces on those sites, and their measure.
 
         A random field has many terms and is only piecewise linear, so it gets the `least` degree
@@ -73,6 +73,10 @@ class WeakForm:
 
     def stiffness(self, regions: Sequence[Region]) -> list[Part]:
         """A part for the conductivities that are scalars, and one for each axis of the others."""
+        return [self._conduction(pieces, axis) for axis, pieces in self.by_axis(regions).items()]
+
+    def by_axis(self, regions: Sequence[Region]) -> dict[int | None, list[Piece]]:
+        """The formulas for each axis, and those of scalars under None. Their rows are cells."""
         by_axis: dict[int | None, list[Piece]] = {}
         for region in regions:
             pieces = _pieces([region])
@@ -82,7 +86,7 @@ class WeakForm:
             where = f"{self.formulas.label}: problem.{region.key}"
             for axis, piece in enumerate(self.domain.own_axes(pieces, where, "entries")):
                 by_axis.setdefault(axis, []).append(piece)
-        return [self._conduction(pieces, axis) for axis, pieces in by_axis.items()]
+        return by_axis
 
     def _conduction(self, pieces: Sequence[Piece], axis: int | None) -> Part:
         formulas, least = self.formulas, 1 if self.domain.mesh.ufl_cell().is_simplex else 2
@@ -94,7 +98,7 @@ class WeakForm:
                 self.pointwise.add_conduction(piece, axis)
             else:
                 expandable.append(piece)
-        sites, inside, measure = self._in_cells(expandable, least)
+        sites, inside, measure = self.in_cells(expandable, least)
         for piece in inside:
             formulas.require(sites, piece, "positive")
         return Part(formulas.at_sites(sites, inside, "conductivity"), partial(flow, axis), measure)
@@ -106,7 +110,9 @@ class WeakForm:
                 self.pointwise.add_inflow(piece)
             else:
                 pieces.append(piece)
-        sites, inside, measure = self._in_cells(pieces, 2)
+        sites, inside, measure = self.in_cells(
+            pieces, QUADRATURE_DEGREE if self.table.velocity else 2
+        )
         for piece in inside:
             self.formulas.require(sites, piece, "any")
         return Part(self.formulas.at_sites(sites, inside), given, measure)
@@ -237,4 +243,4 @@ class WeakForm:
             return condition_at(self.nodes.space, values, fixed)
 
         values = self.formulas.at_sites(self.nodes, pieces, "dirichlet")
-        return values, pairs_of([(values, condition)]) or [condition(0)] * bool(pieces)
+        return values, pairs_of([(values, condition, 0)]) or [condition(0)] * bool(pieces)

@@ -59,6 +59,19 @@ def read_named_columns(
     return dict(zip(positions, values.T, strict=True))
 
 
+def read_other_columns(path: str | Path, names: Sequence[str]) -> list[tuple[str, list[str]]]:
+    """The headings and cells, as text, of the columns that `read_columns` has left."""
+    lines = read_text(path, legacy=True).split("\n")
+    header = _find_header(lines, names)
+    used, rows = _positions(header, names, ()).values(), [r for _, r in _data_rows(lines, header)]
+    columns = (
+        (heading.strip(), [row[index] if index < len(row) else "" for row in rows])
+        for index, heading in enumerate(header.cells)
+        if index not in used
+    )
+    return [(heading, cells) for heading, cells in columns if heading or "".join(cells).strip()]
+
+
 def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Write numbers so that they read back exactly, and text so that it stays text."""
     writer = csv.writer(stream, lineterminator="\n")
@@ -76,8 +89,10 @@ def _cell(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     # A spreadsheet would run such text as a formula.
-    if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
-        return "'" + value
+    if isinstance(value, str) and not _is_numeric(value):
+        first = unicodedata.normalize("NFKC", value).translate(_INVISIBLE).lstrip()[:1]
+        if first in ("=", "+", "-", "@") or value.lstrip(" ").startswith(("\t", "\r")):
+            return "'" + value
     return value
 
 

@@ -59,7 +59,7 @@ class Gram:
         truth = self._truth
         while (start := len(self._rows)) < self.total:
             images = self._dual.apply(self._functionals(start, min(start + BLOCK, self.total)))
-            with_modes = truth.terms.project(images, self._basis)[0].transpose(2, 1, 0)
+            with_modes = truth.discretisation.transposed.project(images, self._basis)[0].T
             rows = [total(truth.comm, images @ truth.loads.T), with_modes.reshape(len(images), -1)]
             self._rows = np.vstack([self._rows, np.hstack(rows)])
             yield len(self._rows)

@@ -39,10 +39,10 @@ def full_outputs(truth: Truth, points: np.ndarray, solutions: np.ndarray) -> np.
     return values
 
 
-def _corrected(truth: Truth) -> Iterator[np.ndarray]:
+def corrected_fluxes(truth: Truth) -> Iterator[np.ndarray]:
     """For each flux, the functionals (Q, n) of u_0 that its coefficients multiply in a model."""
     for rows, dual in zip(truth.discretisation.fluxes.rows, truth.flux_duals, strict=True):
-        yield rows.toarray() * truth.terms.free - truth.terms.apply(dual)
+        yield rows.toarray() * truth.terms.free - truth.discretisation.transposed.apply(dual)
 
 
 def given_fluxes(truth: Truth) -> np.ndarray:
@@ -59,7 +59,7 @@ def project_fluxes(truth: Truth, basis: np.ndarray) -> Fluxes | None:
         return None
     return Fluxes(
         np.array(fluxes.indices),
-        total(truth.comm, np.array([each @ basis.T for each in _corrected(truth)])),
+        total(truth.comm, np.array([each @ basis.T for each in corrected_fluxes(truth)])),
         total(truth.comm, truth.flux_duals @ truth.loads.T) - given_fluxes(truth),
     )
 
@@ -68,5 +68,5 @@ def flux_norms(truth: Truth, dual: DualNorm) -> np.ndarray | None:
     """The certificate's `flux_norms`. Collective."""
     if not truth.discretisation.fluxes.indices:
         return None
-    pairs = zip(_corrected(truth), truth.mean_fluxes, strict=True)
+    pairs = zip(corrected_fluxes(truth), truth.mean_fluxes, strict=True)
     return np.array([dual.norms(np.vstack([q, truth.mean_theta @ q, plain])) for q, plain in pairs])

@@ -24,6 +24,7 @@ def project(truth: Truth, basis: np.ndarray) -> ModelData:
         output_names=tuple(problem.outputs),
         outputs=total(truth.comm, outputs @ basis.T),
         lifting_outputs=total(truth.comm, outputs @ truth.lifting.T),
+        symmetric=truth.discretisation.is_symmetric,
         fluxes=project_fluxes(truth, basis),
         approximate=problem.exact is not None or truth.discretisation.pointwise is not None,
     )

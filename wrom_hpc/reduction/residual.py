@@ -123,7 +123,7 @@ def _compliance(truth: Truth, outputs: np.ndarray) -> np.ndarray:
     result = np.full((len(outputs), len(loads)), np.nan)
     sizes = total(truth.comm, np.einsum("pn,pn->p", loads, loads))
     for row, output in zip(result, outputs, strict=True):
-        if square := total(truth.comm, output @ output):
+        if truth.discretisation.is_symmetric and (square := total(truth.comm, output @ output)):
             multiples = total(truth.comm, loads @ output) / square
             misfit = total(truth.comm, np.square(loads - np.outer(multiples, output)).sum(axis=1))
             if (misfit <= 1e-28 * sizes).all():

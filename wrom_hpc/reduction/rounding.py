@@ -75,16 +75,21 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
         coordinates = galerkin.solutions(model, mean, len(basis))
     typical = np.sqrt(np.mean(coordinates**2, axis=0))
     matrix = np.tensordot(truth.mean_theta, model.operator, 1)
-    energy = np.sqrt(typical**2 @ np.diag(matrix))
+    energy = np.sqrt(np.abs(typical**2 @ np.diag(matrix)))
     swing = np.abs(truth.coefficients.lifting(points)).mean(axis=0) @ truth.lifted.swings
     sizes = np.sqrt(typical**2 @ basis**2) if basis.size else np.zeros(truth.size)
     outputs = truth.discretisation.outputs * truth.terms.free
     fluxes = truth.discretisation.fluxes.indices
     outputs[fluxes] = truth.mean_fluxes
-    diagonal = truth.mean_matrix.getDiagonal().array_r * truth.terms.free
+    is_symmetric = truth.discretisation.is_symmetric
+    operator = truth.mean_matrix if is_symmetric else truth.matrix(truth.mean_theta)
+    diagonal = np.abs(operator.getDiagonal().array_r) * truth.terms.free
     loads = np.vstack([outputs, 2 * _EPS * diagonal * (sizes + swing)])
     solutions = truth.team.together(lambda: truth.solve_at_mean(loads, 0.1)[0])
     *output_norms, rounding = np.sqrt(np.abs(dots(comm, loads, solutions)))
+    if not is_symmetric:
+        energy, rounding = np.linalg.norm(typical), truth.norms(solutions[-1:])[0]
+        output_norms = truth.dual_norm(0.5).norms(outputs).tolist()
     noise = max(_SOLVER_NOISE, 0.01 * tolerance) * energy + 3 * truth.lifted.noise + rounding / 4
     peak = largest(comm, sizes.max(initial=0.0)) + swing
     share = largest(comm, np.abs(solutions[-1]).max(initial=0.0)) / (peak or 1.0)

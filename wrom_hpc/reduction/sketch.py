@@ -8,6 +8,9 @@ of covariance A. Write A as a sum over pairs of dofs,
 and give each pair and row an independent random amplitude. Leaving out the terms of negative
 weight only raises the covariance, so the estimate errs on the safe side. For d components the
 same is done with d times the component-wise blocks of A, which also bound A.
+
+If A is not symmetric, b has the norm's matrix as its covariance, and A^T g = b. Then the mean of
+(g . r)^2 is the squared norm of A^-1 r.
 """
 
 from __future__ import annotations
@@ -55,9 +58,9 @@ def _noise(truth: Truth) -> np.ndarray:
 
 def sketch_vectors(truth: Truth) -> np.ndarray:
     """Rows g_j such that sum_j (g_j . r)^2 estimates r . A(mean)^-1 r. Collective."""
-    noise = _noise(truth)
+    noise, solve = _noise(truth), truth.transposed.solve_at_mean
     mine, vectors = truth.team.mine(_COUNT), np.zeros_like(noise)
-    vectors[mine] = truth.team.together(lambda: truth.solve_at_mean(noise[mine], _TOLERANCE)[0])
+    vectors[mine] = truth.team.together(lambda: solve(noise[mine], _TOLERANCE)[0])
     truth.team.exchange(vectors)
     vectors *= truth.terms.free / _COUNT**0.5
     return vectors

@@ -24,6 +24,8 @@ from wrom_hpc.solvers.truth import Truth
 # Shares of the tolerance: for the solver, whose noise would otherwise inflate Z; for what the
 # compression drops; and for the estimate of an unsolved node, which may be too low by half.
 _SOLVER, _DROPPED, _ESTIMATE = 0.3, 0.4, 0.5
+# With advection a Galerkin solution is far from the best one, so Z must be that much more exact.
+_ADVECTIVE = 0.03
 _ROUND_OFF = 1e-14
 _POOL = 512  # nodes whose residuals are estimated at a time
 _BATCH = 8  # solves between two such sweeps
@@ -49,6 +51,7 @@ class Snapshots:
     ) -> None:
         self._truth, self._training_set, self._tolerance = truth, training_set, tolerance
         self._recycle = recycle
+        self._margin = _ADVECTIVE if recycle and not truth.discretisation.is_symmetric else 1.0
         self.total = len(training_set.weights)
         self.span = Span(truth)
         self.operator = SnapshotOperator.empty()
@@ -131,7 +134,7 @@ class Snapshots:
             points = self._training_set.nodes[nodes[part]]
             thetas, loads = truth.coefficients.operator(points), truth.coefficients.load(points)
             coordinates = galerkin.solve(thetas, loads)
-            scales = galerkin.energies(loads, coordinates) * np.sqrt(truth.bounds.ends(thetas)[0])
+            scales = galerkin.energies(loads, coordinates) * np.sqrt(truth.ends(thetas)[0])
             sketches = galerkin.tested_residuals(thetas, loads, coordinates)
             # An approximation that is all error is as bad as any; the floor keeps it finite.
             scales = np.maximum(scales, np.linalg.norm(sketches, axis=1) + 1e-300)
@@ -143,7 +146,7 @@ class Snapshots:
     @property
     def _attainable(self) -> float:
         """The tolerance, or what round-off leaves of it at even the best node."""
-        return max(self._tolerance, (self._floor or 0.0) / _SOLVER)
+        return max(self._tolerance, (self._floor or 0.0) / _SOLVER / self._margin)
 
     def _confirmed(self, sweep: _Sweep) -> np.ndarray:
         """Which nodes need no solve. The true residual of the worst must bear the estimate out."""
@@ -194,7 +197,7 @@ class Snapshots:
         own = slice(mine.start, None, mine.step)
         labels, tolerance = (
             [f"training node {node + 1}" for node in nodes[own]],
-            _SOLVER * self._tolerance,
+            _SOLVER * self._margin * self._tolerance,
         )
         confirm = self._floor is None or self._floor > tolerance
         errors[own] = truth.team.together(
@@ -209,7 +212,14 @@ class Snapshots:
         contrasts = truth.contrasts(truth.coefficients.operator(points))
         images = multiply(truth.norm, solutions)
         norms = np.sqrt(np.abs(dots(truth.comm, solutions, images)))
-        allowances = _DROPPED * np.maximum(self._tolerance, errors) * norms / np.sqrt(contrasts)
+        if self._margin < 1:  # that solver's errors are in the problem's norm already
+            contrasts[:] = 1.0
+        allowances = (
+            _DROPPED
+            * np.maximum(self._margin * self._tolerance, errors)
+            * norms
+            / np.sqrt(contrasts)
+        )
         allowances = np.maximum(allowances, np.maximum(_ROUND_OFF * norms, truth.noise))
         coordinates = self.span.extend(solutions, allowances, images)
         self.solves += len(nodes)

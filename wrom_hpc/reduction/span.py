@@ -198,16 +198,21 @@ class Galerkin:
             size = min(old + _BLOCK, len(vectors))
             new = vectors[old:size]
             columns, tested = truth.terms.project(new, vectors[:size], self._tests)
-            columns[:, old:] = (columns[:, old:] + columns[:, old:].transpose(0, 2, 1)) / 2
+            if truth.discretisation.is_symmetric:
+                columns[:, old:] = (columns[:, old:] + columns[:, old:].transpose(0, 2, 1)) / 2
+                rows = columns
+            else:
+                (rows,) = truth.discretisation.transposed.project(new, vectors[:size])
             self.operator = np.pad(self.operator, [(0, 0), (0, len(new)), (0, len(new))])
             self.operator[:, :, old:] = columns
-            self.operator[:, old:] = columns.transpose(0, 2, 1)
+            self.operator[:, old:] = rows.transpose(0, 2, 1)
             self._tested_operator = np.concatenate([self._tested_operator, tested], axis=2)
             self.load = np.hstack([self.load, total(truth.comm, truth.loads @ new.T)])
 
     def solve(self, thetas: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """Coordinates, (M, size), of the Galerkin solutions for these coefficients. Local."""
-        return dense.solve(self.operator, self.load, thetas, loads)
+        symmetric = self._truth.discretisation.is_symmetric
+        return dense.solve(self.operator, self.load, thetas, loads, symmetric)
 
     def approximate(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The Galerkin solutions at `points` as distributed vectors, (M, n). Local."""
@@ -216,7 +221,9 @@ class Galerkin:
         return coordinates @ vectors[: self.size]
 
     def energies(self, loads: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """The energy norms, (M,), of Galerkin solutions. Local."""
+        """The energy norms, (M,), of Galerkin solutions; with advection, their norms. Local."""
+        if not self._truth.discretisation.is_symmetric:
+            return np.linalg.norm(coordinates, axis=1)
         return np.sqrt(np.abs(np.einsum("mn,mn->m", loads @ self.load, coordinates)))
 
     def tested_residuals(

@@ -12,6 +12,7 @@ from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData, Validation
 from wrom_hpc.online.quadrature import results
+from wrom_hpc.online.quadrature.terms import FINEST
 from wrom_hpc.reduction.outputs import full_outputs
 from wrom_hpc.reduction.residual import same_modes, signature
 from wrom_hpc.runtime.collective import total
@@ -32,8 +33,13 @@ def draws(truth: Truth, samples: int, seed: int) -> np.ndarray:
     return truth.parameters.sample(samples, seed, stream=1)
 
 
-def _nested_solutions(matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """Row n - 1 solves the leading n x n system, padded with zeros; one factor serves all."""
+def _nested_solutions(matrix: np.ndarray, load: np.ndarray, symmetric: bool) -> np.ndarray:
+    """Row n - 1 solves the leading n x n system, padded with zeros."""
+    if not symmetric:
+        rows = np.zeros(matrix.shape)
+        for n, row in enumerate(rows, 1):
+            row[:n] = np.linalg.solve(matrix[:n, :n], load[:n])
+        return rows
     inverse = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
     return np.cumsum((inverse @ load)[:, None] * inverse, axis=0)
 
@@ -58,7 +64,9 @@ class ErrorMeter:
         thetas, loads = model.coefficients.operator(points), model.coefficients.load(points)
         for point, theta, load in zip(points, thetas, loads @ model.load, strict=True):
             try:
-                yield _nested_solutions(np.tensordot(theta, model.operator, 1), load)
+                yield _nested_solutions(
+                    np.tensordot(theta, model.operator, 1), load, model.symmetric
+                )
             except np.linalg.LinAlgError:
                 raise galerkin.not_positive_definite(model, point) from None
 
@@ -125,7 +133,7 @@ class Validator:
     ) -> None:
         samples, seed = settings.samples, settings.seed
         self._truth, self._approximate = truth, approximate
-        self._seed, self._tolerance = seed, tolerance
+        self._seed, self._tolerance, self._quadrature = seed, tolerance, model.quadrature
         self._points = draws(truth, samples, seed)
         self._meter = ErrorMeter(truth, basis, model)
         self._signature = truth.team.agree(signature(truth, basis))
@@ -156,7 +164,8 @@ class Validator:
             values = full_outputs(truth, points[part], solutions[part])
             floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * truth.norms(solutions[part])
             floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
-            floors += truth.pointwise.noise if truth.discretisation.pointwise else 0.0
+            if self._quadrature:
+                floors += truth.pointwise.noise + FINEST * self._quadrature.scale
             measured = self._meter.errors(points[part], systems, solutions[part])
             self._rows[indices[part]] = np.column_stack(
                 [values, *measured.transpose(1, 0, 2), floors]

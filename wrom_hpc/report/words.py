@@ -44,6 +44,12 @@ def quadrature_in_words(quadrature: Quadrature) -> str:
     return f"{quadrature.count:,} points{method}; its relative error is {quadrature.error:.1e}"
 
 
+def stabilisation_in_words(share: float) -> str:
+    if not share:
+        return "no cell's Peclet number exceeds 1, so nothing is stabilised"
+    return f"streamline stabilisation sets in on up to {max(share, 0.01):.0%} of the cells"
+
+
 def warning_lines(sentences: Sequence[str]) -> str:
     """A line for each of a model's warnings, safe to print."""
     return "\n".join(f"warning: {printable(sentence)}" for sentence in sentences)
@@ -58,19 +64,24 @@ def model_facts(model: ReducedModel) -> list[list[str]]:
     """Rows of a label and its value."""
     data = data_of(model)
     metadata = data.metadata
-    study = metadata.get("study", {})
+    study, share = metadata.get("study", {}), metadata.get("stabilised_share")
+    names = data.parameters.names
+    pairs = [f"{names[i]}.{names[j]} = {r:g}" for i, j, r in data.parameters.copula.pairs]
     facts = {
         "Problem": (study.get("problem") or {}).get("kind"),
         "Degrees of freedom": f"{metadata['dofs']:,}" if "dofs" in metadata else None,
         "Affine terms": f"{len(data.operator)} in the operator, {len(data.load)} in the load"
         + ", some interpolated" * data.coefficients.interpolates,
         "Quadrature": data.quadrature and quadrature_in_words(data.quadrature),
+        "Advection": None if share is None else stabilisation_in_words(share),
         "Method": _METHODS.get(metadata.get("method", ""), metadata.get("method")),
         "Training rule": study.get("training", {}).get("rule"),
         "Basis size": model.size,
         "Stopped on": metadata.get("stop_reason"),
         "Norm": metadata.get("norm"),
         "Error bound": _BOUNDS[model.bound_kind],
+        "Corrected by duals": ", ".join(model.output_names[d.index] for d in data.duals) or None,
+        "Correlations": ", ".join(pairs[:12] + ["..."] * (len(pairs) > 12)) or None,
         "Validation solves": len(data.validation.points) if data.validation else "none",
         "Outputs": ", ".join(model.output_names) or "none",
     }

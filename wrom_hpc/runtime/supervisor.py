@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import signal
 import time
 
@@ -24,7 +25,13 @@ class Supervisor:
     ) -> None:
         self._store, self._team, self.progress = store, team, progress
         self._stop, self._seconds = stop, seconds
-        self._saved_at = time.monotonic()
+        self._saved_at, self._prefix = time.monotonic(), ""
+
+    def within(self, prefix: str) -> Supervisor:
+        """One whose checkpoints have names of their own."""
+        other = copy.copy(self)
+        other._prefix = prefix
+        return other
 
     def _poll(self) -> tuple[int, bool]:
         """The signal that any rank has received, and whether a checkpoint is due."""
@@ -34,7 +41,7 @@ class Supervisor:
 
     def _save(self, stage: str, work: Work) -> None:
         with self._stop.held(), self.progress.phase("checkpoint"):
-            self._store.save(stage, work.state())
+            self._store.save(self._prefix + stage, work.state())
         self._saved_at = time.monotonic()
 
     def stop_if_asked(self) -> None:
@@ -50,7 +57,7 @@ class Supervisor:
         """Give `work` the stage's last checkpoint, if there is one."""
         self.stop_if_asked()
         with self.progress.phase("checkpoint"):
-            state = self._store.load(stage)
+            state = self._store.load(self._prefix + stage)
         if state is not None and work.restore(state):
             self.progress.say(f"{stage}: resuming from a checkpoint")
 

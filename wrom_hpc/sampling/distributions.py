@@ -59,6 +59,11 @@ class Distribution(ABC):
         with np.errstate(divide="ignore"):
             return np.clip(self._quantile(np.asarray(u, dtype=float)), *self.bounds)
 
+    def tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities below and above `x`. Each keeps its digits where it is small."""
+        with np.errstate(divide="ignore"):
+            return self._tails(np.clip(x, *self.bounds))
+
     def gauss(self, count: int) -> Rule:
         """Nodes and weights, each (count,), exact for polynomials below degree 2 count."""
         nodes, weights = _cached_gauss(self, count)
@@ -77,6 +82,9 @@ class Distribution(ABC):
 
     @abstractmethod
     def _quantile(self, u: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
     @abstractmethod
     def _gauss(self, count: int) -> Rule: ...
@@ -106,6 +114,10 @@ class Uniform(Distribution):
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         return self.bounds[0] * (1 - u) + self.bounds[1] * u
 
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.bounds
+        return (x - lower) / (upper - lower), (upper - x) / (upper - lower)
+
     def _gauss(self, count: int) -> Rule:
         return quadrature.mapped(quadrature.gauss_jacobi(count), self.bounds)
 
@@ -127,6 +139,10 @@ class LogUniform(Distribution):
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         return self.bounds[0] * np.exp(u * self._log_ratio)
+
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.bounds
+        return np.log(x / lower) / self._log_ratio, np.log(upper / x) / self._log_ratio
 
     def _gauss(self, count: int) -> Rule:
         u, masses = quadrature.composite_gauss(_panel_edges(0, 1))
@@ -163,6 +179,10 @@ class Beta(Distribution):
         t = special.betaincinv(self.alpha, self.beta, u)
         return self.bounds[0] * (1 - t) + self.bounds[1] * t
 
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (t, rest), a, b = Uniform(self.bounds).tails(x), self.alpha, self.beta
+        return special.betainc(a, b, t), special.betainc(b, a, rest)
+
     def _gauss(self, count: int) -> Rule:
         return quadrature.mapped(quadrature.gauss_jacobi(count, self.alpha, self.beta), self.bounds)
 
@@ -188,6 +208,11 @@ class _StandardNormal:
         above = special.ndtr(-self.upper) + (1 - u) * self.mass
         return np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above))
 
+    def below(self, z: np.ndarray) -> np.ndarray:
+        if self.lower > 0:
+            return (special.ndtr(-self.lower) - special.ndtr(-z)) / self.mass
+        return (special.ndtr(z) - special.ndtr(self.lower)) / self.mass
+
     def measure(self) -> Rule:
         edges = _panel_edges(max(self.lower, -_NORMAL_REACH), min(self.upper, _NORMAL_REACH))
         z, widths = quadrature.composite_gauss(edges)
@@ -210,8 +235,12 @@ class _FromNormal(Distribution):
     def _quantile(self, u: np.ndarray) -> np.ndarray:
         return self._from_standard(self._standard.quantile(u))
 
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, z = self._standard, self._standardised(x)
+        return own.below(z), _StandardNormal(-own.upper, -own.lower).below(-z)
+
     @abstractmethod
-    def _standardised(self, x: float) -> float: ...
+    def _standardised(self, x: Any) -> Any: ...
 
     @abstractmethod
     def _from_standard(self, z: np.ndarray) -> np.ndarray: ...
@@ -232,7 +261,7 @@ class Normal(_FromNormal):
         reach = -scale * float(special.ndtri(TAIL_MASS))
         return location - reach, location + reach
 
-    def _standardised(self, x: float) -> float:
+    def _standardised(self, x: Any) -> Any:
         return (x - self.location) / self.scale
 
     @property
@@ -267,7 +296,9 @@ class Lognormal(_FromNormal):
         lower, upper = np.exp(Normal.default_bounds(log_mean, log_std))
         return float(lower), float(upper)
 
-    def _standardised(self, x: float) -> float:
+    def _standardised(self, x: Any) -> Any:
+        if np.ndim(x):
+            return (np.log(x) - self.log_mean) / self.log_std
         return ((math.log(x) if x > 0 else -math.inf) - self.log_mean) / self.log_std
 
     @property
@@ -329,6 +360,16 @@ class Gamma(Distribution):
         t[left] = special.gammaincinv(self.shape, below[left])
         t[~left] = special.gammainccinv(self.shape, above[~left])
         return self.scale * t
+
+    def _tails(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (lower, upper), t = np.divide(self.bounds, self.scale), x / self.scale
+
+        def between(a: Any, b: Any) -> np.ndarray:
+            right = special.gammaincc(self.shape, a) - special.gammaincc(self.shape, b)
+            left = special.gammainc(self.shape, b) - special.gammainc(self.shape, a)
+            return np.where(a > self.shape, right, left) / self.mass
+
+        return between(lower, t), between(t, upper)
 
     def _gauss(self, count: int) -> Rule:
         peak = self._clipped(self.shape * self.scale)

@@ -1,7 +1,9 @@
 """The named rules: nodes, and weights that approximate the expectation over the parameters.
 
 Rules that ignore the distribution get the weights w_i = omega_i rho(y_i), where omega_i are
-their weights for dy and rho is the density. Errors name the keys of a study's [training] table.
+their weights for dy and rho is the density. For correlated parameters, the other Gauss rules are
+Gauss-Hermite rules in the copula's independent normal variables. Errors name the keys of a study's
+[training] table.
 """
 
 import math
@@ -10,7 +12,7 @@ from functools import cache
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.sampling import grids, quadrature
-from wrom_hpc.sampling.distributions import Beta, Distribution, Uniform
+from wrom_hpc.sampling.distributions import Beta, Distribution, Normal, Uniform
 from wrom_hpc.sampling.quadrature import Rule
 from wrom_hpc.sampling.space import ParameterSpace, TrainingSet, generator
 from wrom_hpc.sampling.weighting import equal_weights, weigh_by_density
@@ -25,6 +27,7 @@ SAMPLING_RULES = ("uniform", "monte-carlo", "uniform-monte-carlo", "sobol")
 GAUSS_RULES = ("gauss-legendre", "gauss-jacobi", "gauss")
 SPARSE_RULES = ("clenshaw-curtis", *GAUSS_RULES)
 
+_STANDARD = Normal((-30.0, 30.0), 0.0, 1.0)
 _LEBESGUE_RULES: dict[str, Callable[[int], Rule]] = {
     "equispaced": quadrature.trapezoid,
     "clenshaw-curtis": quadrature.clenshaw_curtis,
@@ -60,7 +63,7 @@ def tensor(rule: str, space: ParameterSpace, points: int, weighted: bool = True)
     if count > _capacity(space):
         request = f"training.points: {points} for each of {space.dimension} parameters"
         check_size(space, count, request, _smaller(rule, space, level=min(points - 1, 2)))
-    factors = [_univariate(rule, each, points) for each in space.distributions]
+    factors = [_univariate(rule, each, points) for each in _axes(rule, space)]
     return _training_set(rule, space, grids.tensor(factors), weighted)
 
 
@@ -116,6 +119,16 @@ def _check_family(rule: str, space: ParameterSpace) -> None:
             )
 
 
+def _linked(space: ParameterSpace) -> list[int]:
+    return [axis for group in space.copula.groups for axis in group]
+
+
+def _axes(rule: str, space: ParameterSpace) -> list[Distribution]:
+    """The distribution for which each axis gets its nodes."""
+    linked = set() if rule in _LEBESGUE_RULES else set(_linked(space))
+    return [_STANDARD if axis in linked else each for axis, each in enumerate(space.distributions)]
+
+
 def _univariate(rule: str, distribution: Distribution, count: int) -> Rule:
     if rule in _LEBESGUE_RULES:
         return quadrature.mapped(_LEBESGUE_RULES[rule](count), distribution.bounds)
@@ -131,11 +144,14 @@ def _ladders(rule: str, space: ParameterSpace, level: int) -> list[grids.Ladder]
     def ladder(distribution: Distribution) -> grids.Ladder:
         return grids.Ladder.of([_univariate(rule, distribution, count) for count in counts])
 
-    return [ladder(each) for each in space.distributions]
+    return [ladder(each) for each in _axes(rule, space)]
 
 
 def _training_set(rule: str, space: ParameterSpace, grid: Rule, weighted: bool) -> TrainingSet:
     nodes, weights = grid
     if rule in _LEBESGUE_RULES:
         return weigh_by_density(rule, space, nodes, weights, weighted)
+    probabilities = space.copula.from_normal(nodes)
+    for axis in _linked(space):
+        nodes[:, axis] = space.distributions[axis].quantile(probabilities[:, axis])
     return TrainingSet(nodes, weights / weights.sum())

@@ -1,12 +1,13 @@
-"""Independent random parameters, and weighted sets of points among them."""
+"""Random parameters, and weighted sets of points among them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wrom_hpc.sampling.copula import Copula
 from wrom_hpc.sampling.distributions import Distribution
 from wrom_hpc.sampling.families import distribution_from_data
 
@@ -29,10 +30,11 @@ def generator(seed: int, stream: int = 0) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """K named, independent random parameters. The arrays that describe them are (K,)."""
+    """K named random parameters, linked by a `copula`. The arrays that describe them are (K,)."""
 
     names: tuple[str, ...]
     distributions: tuple[Distribution, ...]
+    copula: Copula = field(default_factory=Copula)
 
     @property
     def dimension(self) -> int:
@@ -57,6 +59,23 @@ class ParameterSpace:
             [each.mean if each.mode is None else each.mode for each in self.distributions]
         )
 
+    @property
+    def groups(self) -> dict[str, list[int]]:
+        """The sets of parameters that are independent of each other, named as in "a+b"."""
+        linked = {axis: group for group in self.copula.groups for axis in group}
+        groups = (linked.get(axis, [axis]) for axis in range(self.dimension))
+        return {"+".join(self.names[axis] for axis in group): group for group in groups}
+
+    def subspace(self, names: Iterable[str]) -> "ParameterSpace":
+        """The joint distribution of some of them, in this order."""
+        axes = sorted(map(self.names.index, names))
+        place = {axis: index for index, axis in enumerate(axes)}
+        pairs = [(place[i], place[j], r) for i, j, r in self.copula.pairs if {i, j} <= place.keys()]
+        distributions = tuple(self.distributions[axis] for axis in axes)
+        return ParameterSpace(
+            tuple(self.names[a] for a in axes), distributions, Copula(tuple(pairs))
+        )
+
     def log_density(self, points: ArrayLike) -> np.ndarray:
         """(M, K) -> (M,). Never NaN: where one factor is zero and another infinite, zero wins."""
         points = np.asarray(points, dtype=float)
@@ -64,11 +83,18 @@ class ParameterSpace:
         with np.errstate(invalid="ignore"):
             for axis, distribution in enumerate(self.distributions):
                 total += distribution.log_density(points[..., axis])
+            if self.copula.pairs:
+                rows = points.reshape(-1, self.dimension)
+                total += self.copula.log_density(self.distributions, rows).reshape(total.shape)
         return np.where(np.isnan(total), -np.inf, total)
 
     def quantile(self, probabilities: ArrayLike) -> np.ndarray:
         """Points of the unit cube (M, K), mapped to points (M, K) of this distribution."""
-        points = np.array(probabilities, dtype=float)
+        return self.from_marginals(self.copula.linked(np.asarray(probabilities, dtype=float)))
+
+    def from_marginals(self, probabilities: np.ndarray) -> np.ndarray:
+        """Each column by its own parameter's quantile function."""
+        points = probabilities.copy()
         for axis, distribution in enumerate(self.distributions):
             points[..., axis] = distribution.quantile(points[..., axis])
         return points
@@ -85,8 +111,14 @@ class ParameterSpace:
         ]
 
     @classmethod
-    def from_data(cls, data: Iterable[Mapping[str, Any]]) -> "ParameterSpace":
-        """The inverse of `to_data`."""
+    def from_data(
+        cls, data: Iterable[Mapping[str, Any]], pairs: Iterable[Any] = ()
+    ) -> "ParameterSpace":
+        """The inverse of `to_data`, with the copula's pairs."""
         tables = [dict(table) for table in data]
         names = tuple(table.pop("name") for table in tables)
-        return cls(names, tuple(distribution_from_data(table) for table in tables))
+        return cls(
+            names,
+            tuple(distribution_from_data(table) for table in tables),
+            Copula(tuple(map(tuple, pairs))),
+        )

@@ -1,4 +1,4 @@
-"""Lower bounds of the coercivity constant: by min-theta, from the cells, or from spectra."""
+"""Lower bounds of the coercivity constant: by min-theta, from cells, or from spectra."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.certificate import Coercivity
+from wrom_hpc.solvers.constraints import constrained
 
 if TYPE_CHECKING:
     from wrom_hpc.algebra.terms import Terms
@@ -26,6 +27,10 @@ _ROUNDING = 1e-12
 _UNPROVED = 1e-6
 
 
+class NotCoercive(InputError):
+    """At some parameters."""
+
+
 class CoercivityBounds:
     """What is known of A(theta) against A(mean), and against the problem's norm. Collective.
 
@@ -38,6 +43,7 @@ class CoercivityBounds:
         regions: gives the cells' bounds, or None; see `cell_spectra`.
         approximate: the terms are interpolated, so no bound would hold for the true problem.
         proving: whether a bound is worth two eigensolves for each term.
+        counted: (Q,), false for terms that are zero.
 
     Attributes:
         energy: the bound against the energy norm at the mean.
@@ -53,10 +59,13 @@ class CoercivityBounds:
         regions: Callable[[], np.ndarray | None] = lambda: None,
         approximate: bool = False,
         proving: bool = True,
+        counted: np.ndarray | None = None,
     ) -> None:
         self._terms, self._mean_theta, self._mean_solver = terms, mean_theta, mean_solver
         _refuse_free_level(terms, mean_theta)
-        self._is_min_theta = bool(semidefinite and (mean_theta > 0).all() and (thetas > 0).all())
+        self._counted = own = np.ones(len(mean_theta), bool) if counted is None else counted
+        is_positive = (mean_theta[own] > 0).all() and (thetas[:, own] > 0).all()
+        self._is_min_theta = bool(semidefinite and is_positive)
         self.energy = _min_theta(mean_theta)
         if self._is_min_theta:
             return
@@ -80,7 +89,7 @@ class CoercivityBounds:
         energy, alphas = self.energy, self.energy(thetas)
         alphas = np.where(alphas > 0, alphas, _UNPROVED)
         if self._is_min_theta:
-            betas = (thetas / energy.reference).max(axis=1)
+            betas = (thetas[:, self._counted] / energy.reference[self._counted]).max(axis=1)
         elif energy.rigorous:
             hull = np.array([[energy.lower, energy.upper]])
             lower, upper = (hull if energy.regions is None else energy.regions).transpose(1, 2, 0)
@@ -95,7 +104,7 @@ class CoercivityBounds:
         if norm is None:
             return self.energy
         is_energy = isinstance(norm, np.ndarray)
-        if is_energy and self._is_min_theta and (norm > 0).all():
+        if is_energy and self._is_min_theta and (norm[self._counted] > 0).all():
             return _min_theta(norm)
         # A >= alpha X and Y <= top X give A >= (alpha / top) Y.
         top = self._pencils.largest(self._terms.matrix(norm) if is_energy else norm)
@@ -105,8 +114,8 @@ class CoercivityBounds:
 
 
 def _min_theta(reference: np.ndarray) -> Coercivity:
-    count = len(reference)
-    return Coercivity(reference, 1.0, np.zeros(count), np.full(count, np.inf), True)
+    upper = np.where(reference == 0, 0.0, np.inf)
+    return Coercivity(reference, 1.0, np.zeros(len(reference)), upper, True)
 
 
 def _refuse_free_level(terms: Terms, mean_theta: np.ndarray) -> None:
@@ -133,7 +142,7 @@ def _from_spectra(
     approximate: bool,
     proving: bool,
 ) -> Coercivity:
-    """The bound from lower_q X <= A_q <= upper_q X where it is positive, else an estimate."""
+    """The bound from lower_q X <= A_q <= upper_q X or from constraints; else an estimate."""
     bound = _min_theta(mean_theta)
     # A Rayleigh quotient of one basis function: an upper bound of the coercivity constant.
     rankings = [pencils.least_diagonal_ratios(thetas)]
@@ -143,13 +152,22 @@ def _from_spectra(
         rankings.append(bound(thetas))
         if (rankings[-1] > 0).all():
             return bound
+
+    def smallest(theta: np.ndarray) -> float:
+        if (value := pencils.smallest(theta)) <= _ROUNDING:
+            raise NotCoercive(_not_coercive(theta, approximate))
+        return value
+
+    is_hopeful = len(rankings) > 1 and rankings[0].min() > _ROUNDING
+    if is_hopeful and (better := constrained(bound, thetas, smallest, pencils.comm.bcast)):
+        return better
     least = 1.0
     suspects = (np.argsort(ranking, kind="stable")[:_PROBED_POINTS] for ranking in rankings)
     for index in dict.fromkeys(np.concatenate(list(suspects))):
         ceiling = rankings[0][index]
         least = min(least, pencils.smallest(thetas[index]) if ceiling > _ROUNDING else ceiling)
         if least <= _ROUNDING:
-            raise InputError(_not_coercive(thetas[index], approximate))
+            raise NotCoercive(_not_coercive(thetas[index], approximate))
     return replace(bound, constant=_CAUTION * least, rigorous=False)
 
 
@@ -162,5 +180,6 @@ def _not_coercive(theta: np.ndarray, approximate: bool) -> str:
     shown = ", ".join(f"{value:.4g}" for value in theta[:12]) + (", ..." if len(theta) > 12 else "")
     return (
         f"the problem is not coercive where its operator coefficients are ({shown}); narrow the "
-        "bounds of the parameters, or check the signs of the terms"
+        "bounds of the parameters, or check the signs of the terms, and that nothing is carried in "
+        "through a free boundary"
     )

@@ -67,6 +67,10 @@ class Solver:
     def iterations(self) -> int:
         return self._other_iterations + sum(each.iterations for each in self._methods.values())
 
+    @property
+    def path(self) -> str:
+        return "petsc" if self.mean.cycle is None else "lanes"
+
     def count(self, route: str, iterations: int) -> None:
         """Take note of a solve that went another way."""
         self.solves[route] += 1

@@ -29,7 +29,8 @@ _CHUNK = 4096
 
 _NOT_COERCIVE = (
     "the problem is not coercive at the mean of its parameters; check the signs of the terms, "
-    "and that the boundary conditions hold every part of the mesh in place"
+    "that the boundary conditions hold every part of the mesh in place, and that nothing is "
+    "carried in through a free boundary"
 )
 
 
@@ -52,7 +53,7 @@ class Pencils:
     def __init__(
         self, terms: Terms, mean_theta: np.ndarray, mean_solver: Callable[[], FixedSolver]
     ) -> None:
-        self._terms = terms
+        self._terms, self.comm = terms, terms.comm
         self._work = terms.matrix(mean_theta)
         self._diagonal = self._free_diagonal(self._work)
         if terms.comm.allreduce(self._diagonal.min(initial=np.inf), op=MPI.MIN) <= 0:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,14 +17,16 @@ from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.certificate import Coercivity
-from wrom_hpc.online.coefficients import describe_point
-from wrom_hpc.problems.assembly import Discretisation
+from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, describe_point
+from wrom_hpc.problems.assembly import Discretisation, FluxVectors
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
+from wrom_hpc.solvers.advective.solver import AdvectiveSolver
+from wrom_hpc.solvers.advective.symmetric_part import symmetric_part
 from wrom_hpc.solvers.cell_spectra import cell_regions
-from wrom_hpc.solvers.coercivity import CoercivityBounds
-from wrom_hpc.solvers.lifting import lift
+from wrom_hpc.solvers.coercivity import CoercivityBounds, NotCoercive
+from wrom_hpc.solvers.lifting import Lifting, lift
 from wrom_hpc.solvers.pointwise.solver import PointwiseSolver
 from wrom_hpc.solvers.preconditioners import attach_near_nullspace, cholesky_options
 from wrom_hpc.solvers.riesz import Approximation, DualNorm, FixedSolver
@@ -40,6 +45,10 @@ class Truth:
 
     `proving`: an error bound will be asked for. Without `centring`, u_0 keeps its level.
     Of a problem with pointwise terms this is the stand-in; see `PointwiseSolver`.
+
+    Attributes:
+        mean_theta: the operator's coefficients at the mean parameter.
+        mean_matrix: the sum there of the `symmetric` terms that make the energy norm.
     """
 
     def __init__(
@@ -58,29 +67,77 @@ class Truth:
         theta = discretisation.coefficients.operator(parameters.mean[None])[0]
         self.mean_theta = discretisation.with_stand_in(theta)
         thetas = discretisation.with_stand_in(self._typical_thetas())
-        self.mean_matrix = self._prepared(self.terms.matrix(self.mean_theta))
+        self.symmetric = part = symmetric_part(discretisation, thetas, proving)
+        self.mean_matrix = self._prepared(part.terms.matrix(self.mean_theta * part.in_norm))
         self._assembled: tuple[Any, Any] = None, None
-        self.norm = discretisation.norm
-        if self.norm is None:
-            self.norm = self.mean_matrix
+        self.norm: Any = self.mean_matrix
+        if (norm := self._norm_theta) is not None:
+            is_energy = isinstance(norm, np.ndarray)
+            self.norm = self._prepared(part.terms.matrix(norm) if is_energy else norm)
+        self.bounds = self._bounds(thetas, proving)
+        self.solver: Solver | AdvectiveSolver
+        if discretisation.is_symmetric:
+            self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self.dimension)
         else:
-            is_energy = isinstance(self.norm, np.ndarray)
-            self.norm = self._prepared(self.terms.matrix(self.norm) if is_energy else self.norm)
-
-        self.bounds = CoercivityBounds(
-            self.terms,
-            self.mean_theta,
-            thetas,
-            problem.semidefinite,
-            lambda: self._mean_solver,
-            partial(cell_regions, discretisation, self.mean_theta, thetas),
-            approximate=self._is_approximate,
-            proving=proving,
-        )
-        self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self.dimension)
+            self.solver = AdvectiveSolver(self.mean_matrix, self.terms.free, self.dimension)
         self.lifted = lift(discretisation, parameters.mean, self._extend, centring)
         self.coefficients, self.loads = self.lifted.coefficients, self.lifted.loads
         self.lifting = self.lifted.vectors
+
+    @property
+    def _norm_theta(self) -> Any:
+        """The discretisation's norm; if that is an energy norm, without the terms that it lacks."""
+        norm = self.discretisation.norm
+        return norm * self.symmetric.in_norm if isinstance(norm, np.ndarray) else norm
+
+    def _bounds(self, thetas: np.ndarray, proving: bool) -> CoercivityBounds:
+        """A built-in advection that spoils the coercivity is left out, and with it the proof."""
+        part, discretisation = self.symmetric, self.discretisation
+        theta = self.mean_theta * part.in_norm
+        bounds = partial(
+            CoercivityBounds,
+            part.terms,
+            theta,
+            mean_solver=lambda: self._mean_solver,
+            approximate=self._is_approximate,
+        )
+        self._estimate: float | None = None
+        is_spoilt = (part.counted != part.in_norm).any()
+        if is_spoilt and not self._is_approximate:
+            with suppress(NotCoercive):
+                return bounds(thetas * part.counted, False, counted=part.counted)
+        found = bounds(
+            thetas * part.in_norm,
+            discretisation.problem.semidefinite,
+            regions=partial(cell_regions, discretisation, theta, thetas * part.in_norm),
+            proving=proving and not is_spoilt,
+            counted=part.in_norm,
+        )
+        if is_spoilt:
+            self._estimate = 0.5 * float(found.ends(thetas * part.in_norm)[0].min())
+        return found
+
+    def adjoint(self, sources: np.ndarray, coefficients: Coefficients) -> Truth:
+        """The problem with the transposed operator, these sources (F, n), and no boundary data."""
+        own, other = self.discretisation, copy.copy(self)
+        vars(other).pop("flux_duals", None)
+        none, lifted = Coefficients(coefficients.names, ()), self.lifted
+        other.coefficients = AffineCoefficients(own.coefficients.operator, coefficients, none)
+        other.terms, other.loads, other.lifting = own.transposed, sources, self.lifting[:0]
+        fluxes = FluxVectors([], [], own.fluxes.at_one[:0], np.zeros((0, len(sources))))
+        other.discretisation = replace(
+            own,
+            coefficients=other.coefficients,
+            terms=own.transposed,
+            transposed=own.terms,
+            sources=sources,
+            outputs=own.outputs[:0],
+            fluxes=fluxes,
+        )
+        nothing = lifted.swings[:0], 0.0, lifted.fluxes[:0, :, :0]
+        other.lifted = Lifting(other.coefficients, other.lifting, sources, *nothing)
+        other.noise, other._assembled = 0.0, (None, None)
+        return other
 
     @property
     def _is_approximate(self) -> bool:
@@ -104,8 +161,15 @@ class Truth:
 
     @cached_property
     def flux_duals(self) -> np.ndarray:
-        """(R, n): the solutions that have `mean_fluxes` as their loads."""
-        return self._extend(self.mean_fluxes, 1e-13)[0]
+        """(R, n): the transposed operator's solutions for `mean_fluxes` as loads."""
+        return self.transposed._extend(self.mean_fluxes, 1e-13)[0]
+
+    @property
+    def transposed(self) -> Truth:
+        """For solves at the mean."""
+        if self.discretisation.is_symmetric:
+            return self
+        return self.adjoint(self.loads[:0], Coefficients(self.parameters.names, ()))
 
     def _typical_thetas(self) -> np.ndarray:
         parameters = self.parameters
@@ -123,7 +187,8 @@ class Truth:
         if not smallest > 0:
             raise InputError(
                 "the problem is not coercive: at the mean parameter some dofs have no positive "
-                "stiffness. Check that the operator's terms cover the whole mesh"
+                "stiffness. Check that the operator's terms cover the whole mesh, and that "
+                "nothing is carried in through a free boundary"
             )
         attach_near_nullspace(matrix, self.discretisation.near_nullspace)
         return matrix
@@ -135,20 +200,20 @@ class Truth:
     @cached_property
     def coercivity(self) -> Coercivity:
         """The lower bound of A(y) against the problem's norm."""
-        return self.bounds.against(self.discretisation.norm)
+        bound, signs = self.bounds.against(self._norm_theta), self.symmetric.signs
+        if self._estimate is not None:
+            return replace(bound, constant=self._estimate, rigorous=False)
+        return replace(bound, signs=signs) if signs.any() else bound
 
     def dual_norm(self, accuracy: float) -> DualNorm:
         """The dual of the problem's norm, too large by a share of `accuracy` at most."""
         small = self.norm.getSize()[0] <= _EXACT_DOFS[self.dimension]
         factor = cholesky_options(self.norm, self.dimension) is not None
         if not (given_options("riesz_") or (small and factor)):
-            inverse, scale = self.solver.mean, self._norm_scale
-            if self.solver.is_users or scale is None:
-                in_lanes, noise = not self.solver.is_users, self.probes(LANES)
-                inverse, scale = (
-                    Approximation(self.norm, noise, self.dimension, "riesz_", in_lanes, False),
-                    1.0,
-                )
+            if isinstance(self.solver, Solver) and not self.solver.is_users and self._norm_scale:
+                inverse, scale = self.solver.mean, self._norm_scale
+            else:
+                inverse, scale = self._inverse, 1.0
             degree = inverse.degree(accuracy)
             if degree <= (_FACTOR_DEGREE if factor else _SOLVE_DEGREE):
                 upper = partial(inverse.upper_inverse, degree=int(degree), factor=1 / scale)
@@ -166,6 +231,12 @@ class Truth:
             return results
 
         return DualNorm(apply, True, self.comm)
+
+    @cached_property
+    def _inverse(self) -> Approximation:
+        in_lanes = not (isinstance(self.solver, Solver) and self.solver.is_users)
+        arguments = self.norm, self.probes(LANES), self.dimension, "riesz_"
+        return Approximation(*arguments, in_lanes, insist=False)
 
     @property
     def _norm_scale(self) -> float | None:
@@ -193,12 +264,15 @@ class Truth:
         energy = dots(self.comm, probe, multiply(self.mean_matrix, probe))[0]
         return 3 * self.lifted.noise * float(self.norms(probe)[0] / np.sqrt(energy))
 
+    def ends(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `CoercivityBounds.ends`, for the terms of the energy norm, with any stand-in."""
+        return self.bounds.ends(self.discretisation.with_stand_in(thetas) * self.symmetric.in_norm)
+
     def contrasts(self, thetas: np.ndarray) -> np.ndarray:
         """About how far the energy norm at each point is from a multiple of the problem's."""
         norm, thetas = self.discretisation.norm, self.discretisation.with_stand_in(thetas)
-        alphas, betas = self.bounds.ends(
-            np.vstack([thetas, norm if isinstance(norm, np.ndarray) else self.mean_theta])
-        )
+        own = norm if isinstance(norm, np.ndarray) else self.mean_theta
+        alphas, betas = self.bounds.ends(np.vstack([thetas, own]) * self.symmetric.in_norm)
         return (betas / alphas)[:-1] * (betas / alphas)[-1]
 
     def matrix(self, theta: np.ndarray) -> Any:
@@ -211,7 +285,7 @@ class Truth:
         """The affine systems at points (B, K)."""
         thetas = self.coefficients.operator(points)
         loads = self.coefficients.load(points, thetas) @ self.loads
-        return Systems(thetas, loads, *self.bounds.ends(thetas), self.matrix)
+        return Systems(thetas, loads, *self.ends(thetas), self.matrix)
 
     def exact_system(self, point: np.ndarray) -> Systems:
         """The system at one point, without interpolation, of a problem that has an exact form."""
@@ -219,7 +293,7 @@ class Truth:
         lifting = self.coefficients.lifting(point[None])[0] @ self.lifting
         matrix, load = self.discretisation.exact(point, lifting)
         thetas, loads = self.coefficients.operator(point[None]), load[None]
-        return Systems(thetas, loads, *self.bounds.ends(thetas), lambda _: matrix, "foreign")
+        return Systems(thetas, loads, *self.ends(thetas), lambda _: matrix, "foreign")
 
     def solve_at_mean(
         self, loads: np.ndarray, tolerance: float, confirm: bool = False
@@ -229,6 +303,8 @@ class Truth:
         systems = Systems(np.outer(ones, self.mean_theta), loads, ones, ones, self.matrix)
         points, labels = np.outer(ones, self.parameters.mean), ["the mean"] * len(loads)
         errors = self.solve(systems, solutions, tolerance, labels, points, confirm)
+        if not self.discretisation.is_symmetric:
+            loads = multiply(self.mean_matrix, solutions)
         return solutions, errors * np.sqrt(np.abs(dots(self.comm, loads, solutions)))
 
     def solve(

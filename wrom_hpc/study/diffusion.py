@@ -41,7 +41,7 @@ def _material(value: Any, where: str = "") -> Material:
         return Expression(value, where) if where else _formula(value)
     if len(value) not in (2, 3):
         raise ValueError(
-            f"{where}{where and ': '}{show(value)} needs a formula for each axis, as in [kx, ky]"
+            f"{where}{where and ': '}{show(value)} needs a formula for each axis, as in [1, 0.5]"
         )
     return tuple(Expression(item, f"{where} entry {k + 1}".strip()) for k, item in enumerate(value))
 
@@ -172,7 +172,7 @@ class Interpolation(Table):
 
 
 class Diffusion(Table):
-    """-div(conductivity grad u) = source on a mesh from a file."""
+    """-div(conductivity grad u) + velocity . grad u = source on a mesh from a file."""
 
     kind: Literal["diffusion"]
     mesh: StudyPath
@@ -185,6 +185,7 @@ class Diffusion(Table):
     degree: Annotated[int, Field(ge=1, le=2)] = 1
     solution: str | None = None
     conductivity: Materials
+    velocity: Materials | None = None
     source: Regional = Expression(0)
     dirichlet: dict[Group, Formula] = Field(default_factory=dict)
     flux: dict[Group, Formula] = Field(default_factory=dict)
@@ -196,6 +197,8 @@ class Diffusion(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_solution()
+        if any(not key.endswith("]") for key, _ in keyed("velocity", self.velocity or {})):
+            raise KeyProblem("velocity", "it needs a formula for each axis, as in [vx, vy]")
         inflows = [*keyed("", self.source), *keyed("", self.flux)]
         if not (
             self.dirichlet or self.convection or any(self.solution in f.names for _, f in inflows)
@@ -231,9 +234,14 @@ class Diffusion(Table):
             reason = "that belongs to a random field"
         if reason:
             raise KeyProblem("solution", f"it cannot be called {show(name)}: {reason}")
-        for key, formula in keyed("dirichlet", self.dirichlet):
+        for key, formula in [
+            *keyed("dirichlet", self.dirichlet),
+            *keyed("velocity", self.velocity or {}),
+        ]:
             if name in formula.names:
-                raise ValueError(f"{key} uses the solution {name}, which a boundary value cannot")
+                raise ValueError(
+                    f"{key} uses the solution {name}, which boundary values and velocities cannot"
+                )
 
     @property
     def is_nonlinear(self) -> bool:
@@ -247,8 +255,8 @@ class Diffusion(Table):
 
     def formulas(self) -> Iterator[tuple[str, Expression]]:
         """Every formula, with its key under `problem`."""
-        for key in ("conductivity", "source", "dirichlet", "flux"):
-            yield from keyed(key, getattr(self, key))
+        for key in ("conductivity", "velocity", "source", "dirichlet", "flux"):
+            yield from keyed(key, getattr(self, key) or {})
         for group, convection in self.convection.items():
             yield f"convection.{group}.coefficient", convection.coefficient
             yield f"convection.{group}.ambient", convection.ambient

@@ -1,15 +1,17 @@
-"""The [parameters.NAME] tables, and matching them with the names that a problem uses."""
+"""The tables [parameters.NAME] and [correlation], matched with the names that a problem uses."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated
 
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.reading.expressions import name_problem
 from wrom_hpc.reading.text import listing, show, suggestion
 from wrom_hpc.sampling import Distribution, ParameterSpace, distribution_from_data
+from wrom_hpc.sampling.copula import Copula
 from wrom_hpc.sampling.families import DistributionError
 from wrom_hpc.study.base import KeyProblem
 from wrom_hpc.study.settings import MAX_PARAMETERS
@@ -34,6 +36,7 @@ def _distribution(table: object) -> Distribution:
 ParameterTable = Annotated[
     Distribution, PlainValidator(_distribution), PlainSerializer(Distribution.to_data)
 ]
+Correlations = dict[str, dict[str, Annotated[float, Field(gt=-1, lt=1)]]]
 
 
 def check_names(names: Collection[str]) -> None:
@@ -100,3 +103,24 @@ def match_tables(
     check_names([*names, *extra])
     distributions = (tables[name if name in tables else DEFAULT] for name in names)
     return ParameterSpace((*names, *extra), (*distributions, *extra.values()))
+
+
+def correlated(space: ParameterSpace, table: Correlations) -> ParameterSpace:
+    """`space` with the copula of a [correlation] table."""
+    values: dict[tuple[int, int], float] = {}
+    place = {name: axis for axis, name in enumerate(space.names)}
+    for first, second, value in ((a, *each) for a, row in table.items() for each in row.items()):
+        for name in {first, second} - place.keys():
+            hint = suggestion(name, space.names) or f"; there are {listing(space.names)}"
+            raise InputError(f"correlation: {show(name)} is no parameter{hint}")
+        if first == second:
+            raise InputError(f"correlation.{first}.{second}: name two different parameters")
+        i, j = sorted([place[first], place[second]])
+        if values.setdefault((i, j), value) != value:
+            raise InputError(
+                f"correlation.{first}.{second}: {value} contradicts {second}.{first} = "
+                f"{values[i, j]}; keep one"
+            )
+    copula = Copula(tuple((*pair, value) for pair, value in sorted(values.items()) if value))
+    copula.check(space.names)
+    return replace(space, copula=copula)

@@ -12,7 +12,14 @@ from wrom_hpc.findings import doubt
 from wrom_hpc.sampling import Distribution, ParameterSpace, TrainingSet
 from wrom_hpc.study.base import Table
 from wrom_hpc.study.diffusion import Diffusion
-from wrom_hpc.study.parameters import DEFAULT, ParameterTable, match_tables, natural_order
+from wrom_hpc.study.parameters import (
+    DEFAULT,
+    Correlations,
+    ParameterTable,
+    correlated,
+    match_tables,
+    natural_order,
+)
 from wrom_hpc.study.settings import (
     Checkpoint,
     PythonProblem,
@@ -32,6 +39,7 @@ class Study(Table):
 
     problem: Problem | None = None
     parameters: dict[str, ParameterTable] = Field(default_factory=dict)
+    correlation: Correlations | None = None
     training: Training = Field(default_factory=lambda: Training.model_validate({}))
     reduction: Reduction = Field(default_factory=Reduction)
     solver: Solver = Field(default_factory=Solver)
@@ -68,7 +76,8 @@ class Study(Table):
         """
         with self._labelled():
             if isinstance(self.problem, ThermalBlock) and used is None:
-                return match_tables(self.parameters, self.problem.parameter_names, {})
+                space = match_tables(self.parameters, self.problem.parameter_names, {})
+                return correlated(space, self.correlation or {})
             if used is None and extra is None and not self.parameters_known:
                 raise InputError(
                     "parameters: only a run can tell which parameters this problem has; give "
@@ -86,7 +95,8 @@ class Study(Table):
             wanted = set(named if used is None else used).difference(extra or {})
             names = [name for name in named if name in wanted]
             names += natural_order(wanted.difference(names))
-            return match_tables(self.parameters, names, extra or {})
+            space = match_tables(self.parameters, names, extra or {})
+            return correlated(space, self.correlation or {})
 
     def training_set(self, space: ParameterSpace) -> TrainingSet:
         """The nodes and weights of [training]; the same on every rank, with no communication."""

@@ -78,6 +78,7 @@ class Reduction(Table):
     tolerance: float | None = Field(default=None, gt=0, lt=1)
     weight: Literal["sqrt-density", "density", "none"] = "sqrt-density"
     certify: bool = True
+    duals: Array[str] | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -34,13 +34,13 @@ class Equations:
         self.gammas = data.coefficients.lifting(points)
         self._vectors = self.load @ data.load
         values = dict(zip(data.parameters.names, points.T, strict=True))
-        self._known = [term.known(values) for term in self.quadrature.terms]
+        self.known = [term.known(values) for term in self.quadrature.terms]
 
     def locals(
         self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL
     ) -> Iterator[tuple[Term, Local]]:
         states = np.hstack([self.gammas[rows], coordinates])
-        for term, known in zip(self.quadrature.terms, self._known, strict=True):
+        for term, known in zip(self.quadrature.terms, self.known, strict=True):
             own = {name: values[rows] for name, values in known.items()}
             yield term, term.at(own, self.quadrature.solution, states)
 
@@ -58,33 +58,33 @@ class Equations:
                 matrices += term.jacobians(local, modes, size == operator.shape[1])
         return residuals, matrices
 
-    def solve_in_lanes(self) -> np.ndarray | None:
-        """The solutions (B, N) of a linear model; None if that takes no table, or no compiler."""
-        size, first, terms = (
-            self.data.operator.shape[1],
-            self.gammas.shape[1],
-            self.quadrature.terms,
-        )
-        if not all(term.tabulates(self.count, size, False) for term in terms):
-            return None
-        if (kernel := compiled_packed_solver()) is None:
-            return None
-        modes, vectors, used = (
-            slice(first, first + size),
-            self._vectors.copy(),
-            self.theta.any(axis=0),
-        )
-        parts = []
+    def in_lanes(self, size: int) -> bool:
+        """Whether `solve_in_lanes` serves: for all modes of a linear, symmetric model."""
+        is_plain = self.data.symmetric and not self.quadrature.nonlinear
+        tabulates = all(term.tabulates(self.count, size, False) for term in self.quadrature.terms)
+        fits = is_plain and tabulates and size == self.data.operator.shape[1]
+        return fits and compiled_packed_solver() is not None
+
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The systems' upper triangles, and their right sides."""
+        size, first, used = self._vectors.shape[1], self.gammas.shape[1], self.theta.any(axis=0)
+        modes, vectors, parts = slice(first, first + size), self._vectors.copy(), []
         if used.any():
-            parts.append(
-                self.data.operator[used][:, *np.triu_indices(size)].T @ self.theta[:, used].T
-            )
+            triangles = self.data.operator[used][:, *np.triu_indices(size)]
+            parts.append(triangles.T @ self.theta[:, used].T)
         with np.errstate(all="ignore"):
             for term, local in self.locals(vectors[:, :0]):
                 vectors -= tested(term, local, modes)
                 parts.append(term.triangles(local, modes))
-            if kernel(self.count, size, reduce(np.add, parts), vectors):
-                raise MemoryError(f"no memory for reduced systems of size {size}")
+            return reduce(np.add, parts), vectors
+
+    def solve_in_lanes(self, rights: np.ndarray | None = None) -> np.ndarray:
+        """The solutions (B, N), or those for other right sides."""
+        kernel, (triangles, vectors) = compiled_packed_solver(), self._packed
+        vectors = np.array(vectors if rights is None else rights, order="C")
+        if kernel is None or kernel(*vectors.shape, triangles, vectors):
+            raise MemoryError(f"no memory for reduced systems of size {vectors.shape[1]}")
         return vectors
 
     def fluxes(self, coordinates: np.ndarray) -> np.ndarray:

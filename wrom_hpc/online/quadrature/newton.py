@@ -22,12 +22,11 @@ def solutions(equations: Equations, sizes: Sequence[int]) -> Iterator[np.ndarray
     """The coordinates (B, n) for each of the falling `sizes`. A row of NaN has no solution."""
     guesses = np.zeros((equations.count, sizes[0]))
     if not equations.quadrature.nonlinear:
-        is_whole = list(sizes) == [equations.data.operator.shape[1]]
-        if is_whole and (found := equations.solve_in_lanes()) is not None:
-            yield found
+        if len(sizes) == 1 and equations.in_lanes(sizes[0]):
+            yield equations.solve_in_lanes()
             return
         residuals, matrices = equations.linearised(guesses)
-        yield from (_steps(matrices[:, :n, :n], residuals[:, :n]) for n in sizes)
+        yield from (steps(matrices[:, :n, :n], residuals[:, :n]) for n in sizes)
         return
     for size in sizes:
         found = _newton(equations, np.arange(equations.count), guesses[:, :size], 0.0)
@@ -39,16 +38,17 @@ def solutions(equations: Equations, sizes: Sequence[int]) -> Iterator[np.ndarray
         yield found
 
 
-def _steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+def steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Each solves matrix step = -residual; NaN where it is singular."""
     try:
-        steps = np.linalg.solve(matrices, -residuals[..., None])[..., 0]
+        moves = np.linalg.solve(matrices, -residuals[..., None])[..., 0]
     except np.linalg.LinAlgError:
-        steps = np.full(residuals.shape, np.nan)
-        for matrix, residual, step in zip(matrices, residuals, steps, strict=True):
+        moves = np.full(residuals.shape, np.nan)
+        for matrix, residual, step in zip(matrices, residuals, moves, strict=True):
             with suppress(np.linalg.LinAlgError):
                 step[:] = np.linalg.solve(matrix, -residual)
-    steps[~np.isfinite(steps).all(axis=1)] = np.nan
-    return steps
+    moves[~np.isfinite(moves).all(axis=1)] = np.nan
+    return moves
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
@@ -59,14 +59,14 @@ def _newton(
     equations: Equations, rows: np.ndarray, guesses: np.ndarray, spring: float
 ) -> np.ndarray:
     """The modes are orthonormal, so a residual's length is its dual norm, and judges each step."""
-    results, current, steps = np.full(guesses.shape, np.nan), guesses.copy(), 0 * guesses
+    results, current, moves = np.full(guesses.shape, np.nan), guesses.copy(), 0 * guesses
     merits, damping = np.full(len(rows), np.inf), np.ones(len(rows))
     active = np.flatnonzero(np.isfinite(guesses).all(axis=1))
     with np.errstate(all="ignore"):
         for _ in range(_EVALUATIONS):
             if not len(active):
                 break
-            trials = current[active] + damping[active, None] * steps[active]
+            trials = current[active] + damping[active, None] * moves[active]
             chosen = ALL if len(active) == equations.count else rows[active]
             residuals, matrices = equations.linearised(trials, chosen)
             if spring:
@@ -76,13 +76,13 @@ def _newton(
             better = found < (1 - 1e-4 * damping[active]) * merits[active]
             moved = active[better]
             current[moved], merits[moved] = trials[better], found[better]
-            steps[moved] = _steps(matrices[better], residuals[better])
+            moves[moved] = steps(matrices[better], residuals[better])
             damping[active] = np.minimum(damping[active] * np.where(better, 4.0, 0.4), 1.0)
-            lengths = _norms(steps[active])
+            lengths = _norms(moves[active])
             scales = _norms(current[active]) + equations.quadrature.scale
             started = np.isfinite(merits[active])
             done = started & (lengths <= np.where(better, _LAST_STEP, _NOISE) * scales)
-            results[active[done]] = current[active[done]] + steps[active[done]]
+            results[active[done]] = current[active[done]] + moves[active[done]]
             hopeful = started & np.isfinite(lengths) & (damping[active] > _LEAST_DAMPING)
             active = active[hopeful & ~done]
     return results

@@ -16,6 +16,7 @@ from wrom_hpc.reading.derivatives import differentiate
 from wrom_hpc.reading.expressions import Expression
 
 ARRAYS = ("weights", "offsets", "slopes", "values", "gradients")
+FINEST = 3e-8  # the least relative error that the fit of a quadrature resolves
 # A table of products pays for a batch of this many points, if it has at most so many entries.
 _TABLE_POINTS, _TABLE_ENTRIES = 32, 2**25
 
@@ -56,7 +57,8 @@ class Term:
         arrays: dict[str, Any] = {
             name: getattr(self, name).take(points, axis=-1) for name in ARRAYS
         }
-        return replace(self, **arrays | {"weights": weights})
+        arrays["weights"] = weights
+        return replace(self, **arrays)
 
     def known(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The formula's names but the solution, each (B, M) or (B, 1), from parameters (B,)."""
@@ -160,7 +162,7 @@ class Quadrature:
     Attributes:
         solution: the name of u in the formulas.
         nonlinear: False if they are all affine in it.
-        scale: the typical norm of a solution, less its liftings.
+        scale: the typical norm of a solution less its liftings, unless that is tiny beside them.
         error: what the quadrature changes of a solution, relative to `scale`, at fresh draws.
         indicator: (2, 3), smaller sizes, and what multiplies their distances to the whole
             model to give its error. None if the study asked for no bound.

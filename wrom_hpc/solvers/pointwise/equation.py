@@ -122,7 +122,7 @@ class Equation:
             matrices.append(term.matrices(stiffness))
             if term.conducts and not definite and self._pointwise.solution in term.formula.names:
                 matrices[-1] += term.drift_matrices(slope, self._varying)
-        theta = self.theta + spring * self._truth.mean_theta
+        theta = self.theta + spring * self._truth.mean_theta * self._truth.symmetric.in_norm
         return assembler.entries(self._truth.terms.entries(theta), matrices)
 
     def ends(self) -> tuple[float, float]:
@@ -132,5 +132,5 @@ class Equation:
             ratios = stiffness[term.reference > 0] / term.reference[term.reference > 0, None, None]
             low, high = ratios.min(initial=low), ratios.max(initial=high)
         negated, high = largest(truth.comm, [-low, high])
-        alphas, betas = truth.bounds.ends(truth.discretisation.with_stand_in(self.theta[None]))
+        alphas, betas = truth.ends(self.theta[None])
         return max(-negated, 1e-12 * high) * alphas[0], high * betas[0]

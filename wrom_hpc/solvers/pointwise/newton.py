@@ -13,9 +13,10 @@ from petsc4py import PETSc
 
 from wrom_hpc.algebra.vectors import multiply, placed
 from wrom_hpc.online.quadrature.newton import SPRINGS
-from wrom_hpc.runtime.options import default_options
+from wrom_hpc.runtime.options import default_options, given_options
+from wrom_hpc.solvers.advective.solver import routes_for
 from wrom_hpc.solvers.pointwise.equation import Assembler, Equation
-from wrom_hpc.solvers.preconditioners import PIVOTS, cholesky_options, multigrid_options, refusing
+from wrom_hpc.solvers.preconditioners import PIVOTS, multigrid_options, refusing
 from wrom_hpc.solvers.systems import SolveFailed
 
 if TYPE_CHECKING:
@@ -23,11 +24,29 @@ if TYPE_CHECKING:
 
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_REASON).items() if "VERGED_" in name}
-_DIRECT_DOFS = {1: 100_000, 2: 20_000, 3: 5_000}  # up to which a factor is the first choice
 _DAMPINGS = 0.4 ** np.arange(25)
 # A step of this share of the solution that lessens nothing is round-off.
 _NOISE = 1e-5
 _ON_THE_WAY = 1e-3
+
+
+def _routes(truth: Truth) -> list[dict[str, Any]]:
+    """Without advection, multigrid is built on the Jacobian's definite part."""
+    routes = routes_for(truth.mean_matrix, truth.dimension)
+    if truth.discretisation.is_symmetric:
+        own = multigrid_options(truth.dimension) | {"pc_gamg_agg_nsmooths": 1, **PIVOTS}
+        own |= {"ksp_type": "gmres", "ksp_norm_type": "preconditioned", "ksp_max_it": 150}
+        own |= {"ksp_rtol": 1e-4, "ksp_atol": 1e-300}
+        if "given" in routes:
+            return (
+                [own | {"ksp_max_it": 10_000}]
+                if not given_options("pc_type")
+                else [routes["given"]]
+            )
+        routes["multigrid"] = own
+        if "factor" in routes:
+            del routes["schwarz"]
+    return list(routes.values())
 
 
 class Newton:
@@ -39,26 +58,18 @@ class Newton:
         self._definite = truth.terms.matrix(truth.mean_theta)
         self._unknown, self._value = self._jacobian.createVecs()
         self._left, self._right = self._jacobian.createVecs()
-        self._factor = cholesky_options(self._jacobian, truth.dimension)
-        is_small = self._jacobian.getSize()[0] <= _DIRECT_DOFS[truth.dimension]
+        self._routes = _routes(truth)
         self._snes: Any = None
         self._last: tuple[np.ndarray, np.ndarray | None] | None = None
         self._spring, self._iterations = 0.0, 0
-        self._set_up(is_small)
+        self._set_up()
 
-    def _set_up(self, direct: bool) -> None:
-        options: dict[str, Any] = {"snes_linesearch_type": "basic", "snes_max_it": 60, **PIVOTS}
-        options |= {"snes_divergence_tolerance": -1, "snes_max_funcs": 10**6}
-        self._direct = direct and self._factor is not None
-        if self._direct and self._factor is not None:
-            options |= self._factor | {"pc_type": "lu"}
-            if self._truth.comm.size == 1:  # PETSc's own is quicker to start
-                options |= {"pc_factor_mat_solver_type": "petsc"}
-        else:
-            options |= multigrid_options(self._truth.dimension)
-            options |= {"ksp_type": "gmres", "ksp_norm_type": "preconditioned", "ksp_max_it": 300}
-            options |= {"ksp_rtol": 1e-4, "ksp_atol": 1e-300, "pc_gamg_agg_nsmooths": 1}
-            self._definite.setOption(PETSc.Mat.Option.SPD, True)
+    def _set_up(self) -> None:
+        """With the first of the routes."""
+        options: dict[str, Any] = {"snes_linesearch_type": "basic", "snes_max_it": 60}
+        options |= {"snes_divergence_tolerance": -1, "snes_max_funcs": 10**6, **self._routes[0]}
+        self._direct = "pc_use_amat" not in options  # whether the Jacobian preconditions itself
+        self._definite.setOption(PETSc.Mat.Option.SPD, not self._direct)
         if self._snes is not None:
             self._snes.destroy()
         self._snes = snes = PETSc.SNES().create(self._truth.comm)
@@ -150,16 +161,23 @@ class Newton:
             solution[:] = self._unknown.array_r * self._truth.terms.free
         return reason
 
+    def _run_any_way(self, solution: np.ndarray, tolerance: float, spring: float = 0.0) -> int:
+        """A route whose linear solve fails gives way to the next, or is itself set up anew."""
+        for _ in range(len(self._routes) + 1):
+            if (reason := self._run(solution, tolerance, spring)) != _REASON.DIVERGED_LINEAR_SOLVE:
+                break
+            self._routes.append(self._routes.pop(0))
+            self._set_up()
+        return reason
+
     def solve(self, equation: Equation, solution: np.ndarray, tolerance: float) -> float:
         """Turn a guess into u_0, and return its relative error. `equation` is left there."""
         self._equation, self._fault, self._iterations = equation, "", 0
-        if (reason := self._run(solution, tolerance)) == _REASON.DIVERGED_LINEAR_SOLVE:
-            self._set_up(direct=True)  # or else a multigrid that suits this point
-            reason = self._run(solution, tolerance)
+        reason = self._run_any_way(solution, tolerance)
         if reason <= 0:
             solution[:] = 0.0
             for spring in SPRINGS:
-                reason = self._run(solution, _ON_THE_WAY if spring else tolerance, spring)
+                reason = self._run_any_way(solution, _ON_THE_WAY if spring else tolerance, spring)
                 if reason <= 0:
                     met = f", and met values at which problem.{self._fault} is not finite"
                     met += " or not positive" * self._fault.startswith("conductivity")

@@ -1,0 +1,95 @@
+"""Parameter points as users give them: arrays, mappings or data frames."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.reading.text import listing, suggestion
+from wrom_hpc.sampling import ParameterSpace
+
+CHUNK = 4096
+
+
+def _labels(points: Any) -> list[Any] | None:
+    if isinstance(points, np.ndarray | np.void):
+        return points.dtype.names and list(points.dtype.names)  # type: ignore[return-value]
+    if hasattr(points, "keys"):
+        return list(points.keys())
+    return list(points.columns) if hasattr(points, "columns") else None
+
+
+def _by_name(points: Any, names: Sequence[str]) -> Any:
+    """The columns in the order of `names`. A frame without those names goes by position."""
+    if (labels := _labels(points)) is None:
+        return points
+    if missing := [name for name in names if name not in labels]:
+        in_place = all(a == b or a not in names for a, b in zip(labels, names, strict=False))
+        if in_place and len(labels) == len(names) and not isinstance(points, Mapping | np.ndarray):
+            return points
+        given = list(map(str, labels))
+        raise InputError(
+            f"the points lack {listing(missing)}; they have {listing(given) or 'nothing'}"
+            f"{suggestion(missing[0], set(given).difference(names))}"
+        )
+    columns = [np.asarray(points[name]) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        if column.dtype.kind not in "fiu" or column.ndim > 1:
+            raise InputError(
+                f"the points have {name} of type {column.dtype} and shape {column.shape}; give one "
+                "real number, or one column of them"
+            )
+    if len(lengths := {len(column) for column in columns if column.ndim}) > 1:
+        raise InputError(f"the points' columns have different lengths: {sorted(lengths)}")
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def as_array(points: Any, names: Sequence[str]) -> np.ndarray:
+    """(M, K), or (K,) for one point."""
+    count, points = len(names), _by_name(points, names)
+    wanted = (
+        f"give real numbers of shape (M, {count}), or ({count},) for one point, "
+        f"in the order {', '.join(names)}"
+    )
+    try:
+        array = np.asarray(points)
+    except ValueError as error:
+        raise InputError(f"the points have rows of different lengths; {wanted}") from error
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"the points are of type {array.dtype}; {wanted}")
+    if array.ndim not in (1, 2) or array.shape[-1] != count:
+        raise InputError(f"the points have shape {array.shape}; {wanted}")
+    return array
+
+
+def check_values(batch: np.ndarray, space: ParameterSpace) -> None:
+    """Refuse what is not finite, and warn once about points outside the bounds."""
+    lower, upper = space.lower, space.upper
+    margin = 1e-12 * (upper - lower)
+    outside, example = 0, ""
+    for start in range(0, len(batch), CHUNK):
+        chunk = batch[start : start + CHUNK]
+        inside = (chunk >= lower - margin) & (chunk <= upper + margin)
+        if inside.all():
+            continue
+        if not np.isfinite(chunk).all():
+            row, column = np.argwhere(~np.isfinite(chunk))[0]
+            raise InputError(
+                f"the point at index {start + row} has {space.names[column]} = "
+                f"{chunk[row, column]}; every value must be finite, not NaN or infinite"
+            )
+        outside += int(np.count_nonzero(~inside.all(axis=1)))
+        row, column = np.argwhere(~inside)[0]
+        example = example or (
+            f"{space.names[column]} = {chunk[row, column]:.12g} is not in "
+            f"[{lower[column]:.12g}, {upper[column]:.12g}]"
+        )
+    if outside:
+        warnings.warn(
+            f"{outside} of {len(batch)} points outside the parameters' bounds ({example}): "
+            "the model was not trained there, and may be less accurate",
+            WromWarning,
+            stacklevel=4,
+        )
