@@ -9,7 +9,7 @@ from workloads import Workload
 
 import wrom_hpc
 from wrom_hpc.online.model import data_of
-from wrom_hpc.online.statistics import validation_differences
+from wrom_hpc.online.uncertainty.statistics import validation_differences
 
 PEER_NODES, SINK_NODES = 40, 20
 MEGABYTE = 1e6

@@ -9,7 +9,7 @@ from tests.support import parallel
 from tests.truths import world
 from wrom_hpc import InputError
 from wrom_hpc.online.model import data_of
-from wrom_hpc.online.statistics import validation_differences
+from wrom_hpc.online.uncertainty.statistics import validation_differences
 
 FLOW = {"flow": {"kind": "flux", "boundary": 11}}
 CHECKED = {"validation": {"samples": 8, "mesh_samples": 0}}

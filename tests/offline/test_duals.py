@@ -10,7 +10,7 @@ from tests.studies import new_path
 from tests.support import parallel
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.model import data_of
-from wrom_hpc.online.statistics import validation_differences
+from wrom_hpc.online.uncertainty.statistics import validation_differences
 from wrom_hpc.study import load_study
 
 HEAT_SINK = Path(wrom_hpc.__file__).with_name("examples") / "heat-sink" / "study.toml"

@@ -13,7 +13,7 @@ from wrom_hpc.online import draws
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel, data_of
-from wrom_hpc.online.replicates import reduced_moments, sample, settings_of
+from wrom_hpc.online.uncertainty.replicates import reduced_moments, sample, settings_of
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 

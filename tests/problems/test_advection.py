@@ -12,7 +12,7 @@ from tests.support import parallel
 from tests.truths import world
 from wrom_hpc import AffineProblem, InputError
 from wrom_hpc.online.model import data_of
-from wrom_hpc.online.statistics import validation_differences
+from wrom_hpc.online.uncertainty.statistics import validation_differences
 
 FLUXES = {f"f{tag}": {"kind": "flux", "boundary": tag} for tag in (11, 12, 13)}
 UNCHECKED = {"reduction": {"certify": False}}

@@ -27,12 +27,17 @@ from wrom_hpc.offline.steps import Steps
 from wrom_hpc.offline.summary import metadata_of, summary_of
 from wrom_hpc.offline.verdict import Evidence, basis_in_words, judged, tolerance_in_words
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.online.draws import replicate_sizes
 from wrom_hpc.online.kernel import compiled_solver
 from wrom_hpc.online.model import ReducedModel
-from wrom_hpc.online.replicates import check_thresholds, reduced_moments, sample, settings_of
-from wrom_hpc.online.statistics import statistics
 from wrom_hpc.online.storage import write_model
+from wrom_hpc.online.uncertainty.draws import replicate_sizes
+from wrom_hpc.online.uncertainty.replicates import (
+    check_thresholds,
+    reduced_moments,
+    sample,
+    settings_of,
+)
+from wrom_hpc.online.uncertainty.statistics import statistics
 from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.problems.assembly import assemble
 from wrom_hpc.problems.build import build_problem, resolve_problem

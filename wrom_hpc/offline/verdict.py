@@ -11,8 +11,8 @@ import numpy as np
 from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.online.mesh_error import is_noise, mesh_error
-from wrom_hpc.online.statistics import is_constant, validation_differences
+from wrom_hpc.online.uncertainty.mesh_error import is_noise, mesh_error
+from wrom_hpc.online.uncertainty.statistics import is_constant, validation_differences
 from wrom_hpc.reading.text import listing, show
 from wrom_hpc.reduction.rounding import Noise
 from wrom_hpc.report.convergence import relative_error

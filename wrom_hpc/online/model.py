@@ -13,9 +13,9 @@ from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.jacobians import jacobians
 from wrom_hpc.online.points import CHUNK, as_array, check_values
-from wrom_hpc.online.replicates import settings_of
-from wrom_hpc.online.statistics import statistics
 from wrom_hpc.online.storage import read_model
+from wrom_hpc.online.uncertainty.replicates import settings_of
+from wrom_hpc.online.uncertainty.statistics import statistics
 from wrom_hpc.sampling.space import generator
 
 _SAMPLE_STREAM = 5

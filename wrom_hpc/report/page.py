@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from wrom_hpc.files import atomic, write_text
-from wrom_hpc.online.draws import quantile_function
 from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.online.uncertainty.draws import quantile_function
 from wrom_hpc.report import words
 from wrom_hpc.report.convergence import convergence
 from wrom_hpc.report.picture import FieldPicture

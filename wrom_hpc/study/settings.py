@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, field_validator, model_validator
 
-from wrom_hpc.online.replicates import DEFAULTS, MOST_SAMPLES
+from wrom_hpc.online.uncertainty.replicates import DEFAULTS, MOST_SAMPLES
 from wrom_hpc.reading.text import show
 from wrom_hpc.study.base import Array, KeyProblem, StudyPath, Table
 

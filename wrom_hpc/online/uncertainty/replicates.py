@@ -8,9 +8,15 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.online import estimators, galerkin
+from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.online.draws import METHODS, quantile_function, replicate_sizes, unit_draws
+from wrom_hpc.online.uncertainty import estimators
+from wrom_hpc.online.uncertainty.draws import (
+    METHODS,
+    quantile_function,
+    replicate_sizes,
+    unit_draws,
+)
 
 MOST_SAMPLES = 10**8
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.online import estimators, galerkin
+from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.online.draws import draws, replicate_sizes
-from wrom_hpc.online.mesh_error import mesh_error
-from wrom_hpc.online.replicates import Replicate, Settings, sample, sobol_sizes
+from wrom_hpc.online.uncertainty import estimators
+from wrom_hpc.online.uncertainty.draws import draws, replicate_sizes
+from wrom_hpc.online.uncertainty.mesh_error import mesh_error
+from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, sample, sobol_sizes
 from wrom_hpc.reading.text import show
 
 _BOUND_SAMPLES = 2048

@@ -1,0 +1,1 @@
+"""The statistics of a model's outputs, and their errors."""
