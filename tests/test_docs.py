@@ -42,6 +42,14 @@ def test_tutorial_and_the_pages_that_use_a_model(tmp_path):
     assert "sobol_total" in follow("statistics.md", tmp_path)
 
 
+def test_calibration_and_a_small_probability(tmp_path):
+    printed = follow("tools.md", tmp_path)
+    mean, deviation = map(float, re.search(r"k_paste = (\S+) \+- (\S+)", printed).groups())
+    assert abs(mean - 2.4) < 2 * deviation < 0.6
+    # By plain counting: 4e7 Sobol points of the same model give this, with a standard error of 3%.
+    assert float(printed.split("probability =")[1]) == pytest.approx(9.4e-6, rel=0.12)
+
+
 def test_script_of_the_python_page(tmp_path):
     ((_, _, code),) = blocks("python.md")
     printed = launch("-c", code, ranks=2, cwd=tmp_path).stdout

@@ -100,6 +100,15 @@ def _bounds(run, points):
     return np.column_stack([*run.model.output_bounds(points).values()]) / run.sizes / run.case.swing
 
 
+def _lacks_proof(run):
+    """A flow enters a notched body through a free side, and that problem is not coercive."""
+    volume = run.sizes[run.model.output_names.index("integral")]
+    is_notched = volume < 0.999 * run.case.frame.sides.prod()
+    return run.model.bound_kind != "rigorous" and not (
+        is_notched and "stabilised_share" in run.summary
+    )
+
+
 def _accuracy_faults(run, reference, fresh, deviations, noise):
     with h5py.File(run.folder / "rom.h5") as file:
         points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
@@ -110,7 +119,7 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
     errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
     if run.model.bound_kind == "rigorous" and (errors > _bounds(run, fresh) + noise).any():
         yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, fresh)).max():.1e}"
-    if run.model.bound_kind != "rigorous" and run.case.traits["extra"] not in (
+    if _lacks_proof(run) and run.case.traits["extra"] not in (
         "interpolated",
         *POINTWISE,
     ):
@@ -124,8 +133,10 @@ def _stabilised_faults(run, deviations, noise):
     with h5py.File(run.folder / "rom.h5") as file:
         points, full = file["validation/points"][:], file["validation/outputs"][:]
     errors, noise = np.abs(run.outputs(points) - run.plain(full)), noise + _rounding(run)
-    if run.model.bound_kind != "rigorous" or (errors > _bounds(run, points) + noise).any():
-        yield f"the bound is {run.model.bound_kind}, or below an error of {errors.max():.1e}"
+    if run.model.bound_kind == "rigorous" and (errors > _bounds(run, points) + noise).any():
+        yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, points)).max():.1e}"
+    if _lacks_proof(run):
+        yield "a coercive problem has no rigorous bound"
     if not run.doubted and (_rms(errors) > _SILENT * deviations + noise).any():
         yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
 

@@ -49,6 +49,19 @@ def test_evaluate_says_when_the_bound_is_missing_or_an_indicator(wrom):
     assert "indicator" in wrom(PLAIN.model(2, approximate=True), "evaluate . points.csv").err
 
 
+def test_evaluate_keeps_other_columns_as_text(wrom, tmp_path):
+    labels = ["=1+1", "-3.5", 'a, "b"\nc', "", "007", " @x", "\uff1d1", "-x"]
+    with open(tmp_path / "points.csv", "w", newline="", encoding="utf-8") as stream:
+        rows = [[label, 2, 2, 2, 1 + n / 9, n] for n, label in enumerate(labels)]
+        csv.writer(stream).writerows([["+case", "y1", "y2", "y3", "y4", "Probe"], *rows])
+    model = PLAIN.model(3)
+    header, *rows = table(wrom(model, "evaluate rom.h5 points.csv --keep").out)
+    plain = table(wrom(model, "evaluate rom.h5 points.csv").out)
+    assert header == ["'+case", "Probe (given)", *plain[0]] and [r[2:] for r in rows] == plain[1:]
+    expected = ["'=1+1", "-3.5", 'a, "b"\nc', "", "007", "'@x", "'\uff1d1", "'-x"]
+    assert [row[:2] for row in rows] == [[text, str(n)] for n, text in enumerate(expected)]
+
+
 def test_evaluate_warns_once_outside_the_bounds(wrom, tmp_path):
     (tmp_path / "points.csv").write_text("y1,y2,y3,y4\n1,2,3,4\n")
     assert wrom(PLAIN.model(2), "evaluate rom.h5 points.csv").err.count("outside") == 1

@@ -24,7 +24,7 @@ from wrom_hpc.meshfiles.contents import MeshSource
 
 SIZES = {"thermal-block": 1.0, "heat-sink": 1.504e-5, "lognormal": 1.0, "elasticity": 6.0}
 SIZES["radiator"] = 0.01 * 0.06 + 0.15 * 0.008
-SIZES["channel"] = 0.06 * 0.006 + 0.015 * 0.001
+SIZES["channel"] = 0.06 * 0.004 + 0.04 * 0.002 + 0.015 * 0.001
 QUICK = ["statistics.samples=256", "validation.samples=10"]
 # Ranks, settings, and how far the mean energy error must fall from the first size to the last.
 EXAMPLES = {

@@ -9,10 +9,10 @@ from scipy.special import roots_jacobi
 
 from tests.online.plate import LIFTED, PLAIN
 from wrom_hpc.errors import InputError
-from wrom_hpc.online import draws
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.online.uncertainty import draws
 from wrom_hpc.online.uncertainty.replicates import reduced_moments, sample, settings_of
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data

@@ -1,10 +1,10 @@
-// A cooling channel of 60 x 4 mm, on a copper wall with a chip beneath it. In metres.
+// A cooling channel of 60 x 4 mm, on a copper plate with a chip beneath it. In metres.
 //
 //   gmsh -2 channel.geo                   writes channel.msh
 SetFactory("OpenCASCADE");
 Rectangle(1) = {0, 0, 0, 0.06, 0.004};
-Rectangle(2) = {0, -0.002, 0, 0.06, 0.002};
-Rectangle(3) = {0.015, -0.003, 0, 0.015, 0.001};
+Rectangle(2) = {0.01, -0.002, 0, 0.04, 0.002};
+Rectangle(3) = {0.02, -0.003, 0, 0.015, 0.001};
 Coherence;
 
 e = 1e-5;
@@ -16,6 +16,6 @@ Physical Curve("outlet", 5) = Curve In BoundingBox{0.06 - e, -e, -e, 0.06 + e, 0
 
 // The cells are smallest at the wetted wall.
 Field[1] = MathEval;
-Field[1].F = "0.0003 + 0.25 * Abs(y)";
+Field[1].F = "0.0004 + 0.25 * Abs(y)";
 Background Field = 1;
 Mesh.MeshSizeExtendFromBoundary = 0;
