@@ -124,7 +124,7 @@ def test_forms_that_cannot_work_are_named():
     u, v = fd.TrialFunction(block.space), fd.TestFunction(block.space)
     broken = fd.Function(block.space).assign(np.nan)
     for change, message in (
-        ({"operator": [*block.operator, (1, u.dx(0) * v * fd.dx)]}, "term 5 is not symmetric"),
+        ({"inner_product": u.dx(0) * v * fd.dx}, "inner product is not symmetric"),
         ({"load": [(1, broken * v * fd.dx)]}, "load term 1 has values that are not finite"),
         ({"operator": block.operator[:3]}, "not coercive"),
     ):

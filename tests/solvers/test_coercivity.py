@@ -85,14 +85,21 @@ def test_terms_that_change_sign_get_a_safe_and_close_bound():
 
 
 @parallel(1)
-def test_without_a_positive_bound_the_constant_is_a_cautious_estimate():
+def test_where_the_terms_ends_prove_nothing_constraints_do_or_an_estimate_stands_in():
     matrices = [stiffness(ONE), stiffness(WAVE * LEFT), stiffness(WAVE * (1 - LEFT))]
     thetas = corners((1,), (-0.9, 0.9), (-0.9, 0.9))
     least = truth(matrices, thetas, matrices[0]).min()
-    for approximate in (False, True):
-        energy, own, _ = bounds(matrices, [1.0, 0.0, 0.0], thetas, approximate=approximate)
-        assert not energy.rigorous and not own.rigorous
-        assert 0.4 * least < energy.constant < least
+    energy, own, _ = bounds(matrices, [1.0, 0.0, 0.0], thetas, approximate=True)
+    assert not energy.rigorous and not own.rigorous
+    assert 0.4 * least < energy.constant < least
+
+    energy = bounds(matrices, [1.0, 0.0, 0.0], thetas)[0]
+    fresh = np.random.default_rng(0).uniform([1, -1.2, -1.2], [1, 1.2, 1.2], (100, 3))
+    found, inside = energy(fresh), (np.abs(fresh[:, 1:]) <= 0.9).all(axis=1)
+    assert energy.rigorous and energy.constraints is not None
+    assert (found <= truth(matrices, fresh, matrices[0])).all() and (
+        found[inside] > 0.2 * least
+    ).all()
 
 
 @parallel(1, 2)

@@ -48,7 +48,7 @@ class Interpolated:
     def evaluate(self, values: Mapping[str, Any]) -> np.ndarray:
         """The coefficients (M, count) for parameter values (M,) by name."""
         known = self.known(values)
-        shape = max(map(len, known.values())), self.count
+        shape = len(known[min(self.names)]), self.count
         return np.broadcast_to(self.expression.evaluate(known), shape)
 
     def known(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:

@@ -174,7 +174,7 @@ def _positions(header: _Header, names: Sequence[str], optional: Sequence[str]) -
 
 def _data_rows(lines: list[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
     """Line numbers and cells, without blank lines, comments and repeats of the header."""
-    records = _records(islice(lines, header.line, None), header.delimiter)
+    records = _records((f"{line}\n" for line in islice(lines, header.line, None)), header.delimiter)
     width = max(index + 1 for index, cell in enumerate(header.cells) if cell.strip())
     end = header.line
     try:

@@ -162,10 +162,12 @@ class Validator:
             truth, indices, points, solutions, self._tolerance
         ):
             values = full_outputs(truth, points[part], solutions[part])
-            floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * truth.norms(solutions[part])
+            norms = truth.norms(solutions[part])
+            floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * norms
             floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
-            if self._quadrature:
-                floors += truth.pointwise.noise + FINEST * self._quadrature.scale
+            if self._quadrature:  # a solution may be tiny beside its lifting, and all noise
+                scale = self._quadrature.scale
+                floors += truth.pointwise.noise + 5 * FINEST * scale * (norms < 1e-3 * scale)
             measured = self._meter.errors(points[part], systems, solutions[part])
             self._rows[indices[part]] = np.column_stack(
                 [values, *measured.transpose(1, 0, 2), floors]
