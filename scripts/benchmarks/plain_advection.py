@@ -18,8 +18,7 @@ solvers = {
     "lu": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
     "gamg": {"ksp_type": "gmres", "ksp_rtol": task.tolerance, "pc_type": "gamg"}
     | {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
-    | {"mg_levels_ksp_max_it": 1, "pc_gamg_coarse_eq_limit": 1000, "mg_coarse_sub_pc_type": "lu"}
-    | {"pc_gamg_reuse_interpolation": False},
+    | {"mg_levels_ksp_max_it": 1, "pc_gamg_coarse_eq_limit": 1000, "mg_coarse_sub_pc_type": "lu"},
 }
 measure, walls = fd.dx(degree=3), fd.DirichletBC(space, 0, "on_boundary")
 solver = fd.LinearVariationalSolver(

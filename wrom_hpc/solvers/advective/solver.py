@@ -39,7 +39,7 @@ def routes_for(matrix: Any, dimension: int) -> dict[str, dict[str, Any]]:
     gmres |= {"ksp_rtol": _ROUGHLY, "ksp_atol": 1e-300, "ksp_max_it": 120}
     multigrid = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000, "mg_levels_ksp_max_it": 1}
     multigrid |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
-    multigrid |= {"mg_coarse_sub_pc_type": "lu", "pc_gamg_reuse_interpolation": False}
+    multigrid |= {"mg_coarse_sub_pc_type": "lu", "pc_gamg_reuse_interpolation": True}
     if given_options("ksp_type", "pc_type", "ksp_max_it"):
         own = {k: v for k, v in gmres.items() if k != "ksp_pc_side"} | {"ksp_max_it": 10_000}
         return {"given": own | ({} if given_options("pc_type") else multigrid)}
