@@ -61,7 +61,7 @@ def test_grepls_problem_over_its_whole_range():
 @parallel(1, 3)
 def test_a_conductivity_that_rises_a_thousandfold_in_any_units():
     """Kirchhoff's transform gives the flow: the integral of k over the range of T."""
-    from wrom_hpc.solvers.advective import solver
+    from wrom_hpc.solvers import advective
 
     def flows(level, swing, k, length):
         problem = {"mesh": mesh_file(square(20), length), "solution": "T", "outputs": FLUXES}
@@ -74,7 +74,7 @@ def test_a_conductivity_that_rises_a_thousandfold_in_any_units():
 
     b = np.array([1.5, 4.0, 6.5])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(solver._SMALL, 2, 0)  # the way of large meshes
+        patch.setitem(advective._SMALL, 2, 0)  # the way of large meshes
         plain = flows(0.0, 1.0, 1.0, 1.0)
     assert plain == pytest.approx(np.expm1(b) / b, rel=0.02)
     if world().size == 1:

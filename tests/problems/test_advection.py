@@ -58,7 +58,7 @@ def test_smith_and_hutton():
 @parallel(2)
 def test_a_boundary_layer_at_a_peclet_number_of_a_million():
     """Stabilised, a layer along the grid is exact at the nodes: u is 0 up to the last cell."""
-    from wrom_hpc.solvers.advective import solver
+    from wrom_hpc.solvers import advective
 
     grid = square(20)
     boxes = np.column_stack([grid.cells[::2], grid.cells[1::2, 2]])
@@ -66,7 +66,7 @@ def test_a_boundary_layer_at_a_peclet_number_of_a_million():
     problem |= {"velocity": ["v", 0], "dirichlet": {11: 0, 12: 3}, "source": "v"}
     parameters = {"k": log_uniform(1e-7, 1e-5), "v": uniform(0.5, 2)}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(solver._SMALL, 2, 0)  # the way of large meshes
+        patch.setitem(advective._SMALL, 2, 0)  # the way of large meshes
         result = run(problem, parameters, **UNCHECKED, **validation(4))
     assert "factor" not in result.summary["solver"]["routes"]
     field = wrom_hpc.load_basis(result.folder).field({"k": 1e-6, "v": 1})

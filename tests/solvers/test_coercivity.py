@@ -27,8 +27,8 @@ def bounds(matrices, mean, thetas, semidefinite=False, norm=None, fixed=True, **
     from petsc4py import PETSc
 
     from wrom_hpc.algebra.terms import Terms
-    from wrom_hpc.solvers.coercivity import CoercivityBounds
     from wrom_hpc.solvers.riesz import FixedSolver
+    from wrom_hpc.solvers.stability.coercivity import CoercivityBounds
 
     comm = MPI.COMM_WORLD
     rows = np.array_split(np.arange(NODES), comm.size)[comm.rank]

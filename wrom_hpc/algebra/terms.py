@@ -56,6 +56,7 @@ class Terms:
         If `whole`, sums keep all of that pattern, and not just the entries that are not zero.
         """
         self.comm, self.free = comm, free
+        self._subsets: dict[tuple[int, ...], tuple[Any, np.ndarray]] = {}
         positions: list[np.ndarray] = []
         values: list[np.ndarray] = []
         for matrix in matrices:
@@ -173,12 +174,31 @@ class Terms:
         ]
         return largest(self.comm, table).reshape(len(vectors), self.count)
 
-    def project(self, right: np.ndarray, *lefts: np.ndarray) -> list[np.ndarray]:
-        """For each `left` (r, n), the products left_i . A_q right_j as (Q, r, len(right))."""
-        images = multiply(self._stacked, right)
+    def _some(self, chosen: tuple[int, ...]) -> tuple[Any, np.ndarray]:
+        """The stacked matrix with only these terms' rows, and where each term's start."""
+        if len(chosen) == self.count:
+            return self._stacked, self._starts
+        if chosen not in self._subsets:
+            counts = np.diff(self._starts)
+            kept = np.isin(range(self.count), chosen)
+            rows = np.flatnonzero(np.repeat(kept, counts)) + self._stacked.getOwnershipRange()[0]
+            own = PETSc.IS().createGeneral(_integers(rows), comm=self.comm)
+            self._subsets[chosen] = self._stacked.createSubMatrix(own), _offsets(counts * kept)
+        return self._subsets[chosen]
+
+    def project(
+        self, right: np.ndarray, *lefts: np.ndarray, only: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """For each `left` (r, n), the products left_i . A_q right_j as (Q, r, len(right)).
+
+        With a mask, they are zero but for `only` some terms.
+        """
+        chosen = tuple(range(self.count) if only is None else np.flatnonzero(only).tolist())
+        stacked, starts = self._some(chosen)
+        images = multiply(stacked, right)
         results = [np.zeros((self.count, len(left), len(right))) for left in lefts]
-        for q, support in enumerate(self._supports):
-            image = images[:, self._starts[q] : self._starts[q + 1]]
+        for q in chosen:
+            support, image = self._supports[q], images[:, starts[q] : starts[q + 1]]
             for start in range(0, len(support), _ROWS_PER_PASS):
                 rows = support[start : start + _ROWS_PER_PASS]
                 part = image[:, start : start + len(rows)]

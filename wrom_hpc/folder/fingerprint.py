@@ -10,7 +10,7 @@ import numpy as np
 from wrom_hpc.algebra.dof_keys import is_portable, probes
 from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.errors import WromError
-from wrom_hpc.problems.assembly import Discretisation
+from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace

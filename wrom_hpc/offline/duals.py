@@ -19,6 +19,7 @@ from wrom_hpc.reduction.projection import project
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.sampling import TrainingSet
+from wrom_hpc.solvers.adjoint import adjoint
 from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study
 
@@ -55,11 +56,11 @@ def with_duals(
         for flux, rows in zip(discretisation.fluxes.indices, corrected_fluxes(truth), strict=True):
             if flux == index:
                 sources, coefficients = rows, truth.coefficients.operator
-        adjoint, own = truth.adjoint(sources, coefficients), supervisor.within(f"dual{index}_")
+        problem, own = adjoint(truth, sources, coefficients), supervisor.within(f"dual{index}_")
         method = by_pod if study.reduction.method == "pod" else by_greedy
-        reduced = method(study, adjoint, training_set, own)
+        reduced = method(study, problem, training_set, own)
         supervisor.progress.say(f"dual of {show(name)}: {len(reduced.basis)} modes")
-        projected = project(adjoint, reduced.basis)
+        projected = project(problem, reduced.basis)
         duals.append(
             Dual(
                 index,
@@ -68,7 +69,7 @@ def with_duals(
                 projected.load,
                 truth.terms.project(basis, reduced.basis)[0],
                 total(truth.comm, truth.loads @ reduced.basis.T),
-                certify(adjoint, reduced, projected, own) if model.certificate else None,
+                certify(problem, reduced, projected, own) if model.certificate else None,
             )
         )
     return replace(model, duals=tuple(duals))

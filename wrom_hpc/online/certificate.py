@@ -66,7 +66,8 @@ class Coercivity:
         linear in t, so the best t is zero or one of the ratios theta_q / reference_q.
         """
         if (self.reference > 0).all() and not self.lower.any() and np.isinf(self.upper).all():
-            return self.constant * (theta / self.reference).min(axis=1)
+            ratios = np.divide(theta.T, self.reference[:, None], order="C")
+            return self.constant * ratios.min(axis=0)
 
         if self.regions is not None:
             return _in_chunks(self._by_regions, theta)

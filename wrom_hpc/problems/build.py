@@ -34,7 +34,7 @@ def build_problem(
         space = study.parameter_space()
         return thermal_block(table, comm), space
     if table.kind == "diffusion":
-        from wrom_hpc.problems.diffusion import diffusion
+        from wrom_hpc.problems.diffusion.problem import diffusion
 
         return diffusion(study, table, comm, version)
     from wrom_hpc.problems.python_file import call_problem_file

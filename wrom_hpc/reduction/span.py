@@ -198,11 +198,12 @@ class Galerkin:
             size = min(old + _BLOCK, len(vectors))
             new = vectors[old:size]
             columns, tested = truth.terms.project(new, vectors[:size], self._tests)
-            if truth.discretisation.is_symmetric:
-                columns[:, old:] = (columns[:, old:] + columns[:, old:].transpose(0, 2, 1)) / 2
-                rows = columns
-            else:
-                (rows,) = truth.discretisation.transposed.project(new, vectors[:size])
+            turned, rows = truth.discretisation.turned, columns
+            square = columns[~turned, old:]
+            columns[~turned, old:] = (square + square.transpose(0, 2, 1)) / 2
+            if turned.any():
+                (rows,) = truth.discretisation.transposed.project(new, vectors[:size], only=turned)
+                rows[~turned] = columns[~turned]
             self.operator = np.pad(self.operator, [(0, 0), (0, len(new)), (0, len(new))])
             self.operator[:, :, old:] = columns
             self.operator[:, old:] = rows.transpose(0, 2, 1)

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from wrom_hpc.algebra.vectors import dots
 from wrom_hpc.online.coefficients import AffineCoefficients
 from wrom_hpc.problems.affine import background_of
-from wrom_hpc.problems.assembly import Discretisation
+from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.runtime.collective import bounding_box, total
 

@@ -17,20 +17,21 @@ from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.certificate import Coercivity
-from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, describe_point
-from wrom_hpc.problems.assembly import Discretisation, FluxVectors
+from wrom_hpc.online.coefficients import Coefficients, describe_point
+from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
-from wrom_hpc.solvers.advective.solver import AdvectiveSolver
-from wrom_hpc.solvers.advective.symmetric_part import symmetric_part
-from wrom_hpc.solvers.cell_spectra import cell_regions
-from wrom_hpc.solvers.coercivity import CoercivityBounds, NotCoercive
-from wrom_hpc.solvers.lifting import Lifting, lift
+from wrom_hpc.solvers.adjoint import adjoint
+from wrom_hpc.solvers.advective import AdvectiveSolver
+from wrom_hpc.solvers.lifting import lift
 from wrom_hpc.solvers.pointwise.solver import PointwiseSolver
 from wrom_hpc.solvers.preconditioners import attach_near_nullspace, cholesky_options
 from wrom_hpc.solvers.riesz import Approximation, DualNorm, FixedSolver
 from wrom_hpc.solvers.routes import Solver
+from wrom_hpc.solvers.stability.cell_spectra import cell_regions
+from wrom_hpc.solvers.stability.coercivity import CoercivityBounds, NotCoercive
+from wrom_hpc.solvers.stability.symmetric_part import symmetric_part
 from wrom_hpc.solvers.systems import SolveFailed, Systems
 
 _TYPICAL_POINTS = 512
@@ -117,26 +118,11 @@ class Truth:
             self._estimate = 0.5 * float(found.ends(thetas * part.in_norm)[0].min())
         return found
 
-    def adjoint(self, sources: np.ndarray, coefficients: Coefficients) -> Truth:
-        """The problem with the transposed operator, these sources (F, n), and no boundary data."""
-        own, other = self.discretisation, copy.copy(self)
+    def copy(self) -> Truth:
+        """One that shares the solvers and the bounds, and may be given other terms and loads."""
+        other = copy.copy(self)
+        other._assembled = None, None
         vars(other).pop("flux_duals", None)
-        none, lifted = Coefficients(coefficients.names, ()), self.lifted
-        other.coefficients = AffineCoefficients(own.coefficients.operator, coefficients, none)
-        other.terms, other.loads, other.lifting = own.transposed, sources, self.lifting[:0]
-        fluxes = FluxVectors([], [], own.fluxes.at_one[:0], np.zeros((0, len(sources))))
-        other.discretisation = replace(
-            own,
-            coefficients=other.coefficients,
-            terms=own.transposed,
-            transposed=own.terms,
-            sources=sources,
-            outputs=own.outputs[:0],
-            fluxes=fluxes,
-        )
-        nothing = lifted.swings[:0], 0.0, lifted.fluxes[:0, :, :0]
-        other.lifted = Lifting(other.coefficients, other.lifting, sources, *nothing)
-        other.noise, other._assembled = 0.0, (None, None)
         return other
 
     @property
@@ -169,7 +155,7 @@ class Truth:
         """For solves at the mean."""
         if self.discretisation.is_symmetric:
             return self
-        return self.adjoint(self.loads[:0], Coefficients(self.parameters.names, ()))
+        return adjoint(self, self.loads[:0], Coefficients(self.parameters.names, ()))
 
     def _typical_thetas(self) -> np.ndarray:
         parameters = self.parameters

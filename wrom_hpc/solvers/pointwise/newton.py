@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from wrom_hpc.algebra.vectors import multiply, placed
 from wrom_hpc.online.quadrature.newton import SPRINGS
 from wrom_hpc.runtime.options import default_options, given_options
-from wrom_hpc.solvers.advective.solver import routes_for
+from wrom_hpc.solvers.advective import routes_for
 from wrom_hpc.solvers.pointwise.equation import Assembler, Equation
 from wrom_hpc.solvers.preconditioners import PIVOTS, multigrid_options, refusing
 from wrom_hpc.solvers.systems import SolveFailed

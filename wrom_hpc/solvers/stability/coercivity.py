@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.certificate import Coercivity
-from wrom_hpc.solvers.constraints import constrained
+from wrom_hpc.solvers.stability.constraints import constrained
 
 if TYPE_CHECKING:
     from wrom_hpc.algebra.terms import Terms
     from wrom_hpc.solvers.riesz import FixedSolver
-    from wrom_hpc.solvers.spectra import Pencils
+    from wrom_hpc.solvers.stability.spectra import Pencils
 
 # Without a bound, the smallest eigenvalue is computed at this many of the worst-looking points,
 # and this share of the least one stands for all parameters.
@@ -80,7 +80,7 @@ class CoercivityBounds:
 
     @cached_property
     def _pencils(self) -> Pencils:
-        from wrom_hpc.solvers.spectra import Pencils
+        from wrom_hpc.solvers.stability.spectra import Pencils
 
         return Pencils(self._terms, self._mean_theta, self._mean_solver)
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from wrom_hpc.problems.assembly import CELLWISE, Discretisation
+from wrom_hpc.problems.discretisation import Discretisation
+from wrom_hpc.problems.matrices import CELLWISE
 from wrom_hpc.runtime.collective import largest
 
 _MOST_REGIONS = 256

@@ -15,7 +15,7 @@ from wrom_hpc.algebra.dof_keys import probes
 from wrom_hpc.algebra.terms import Terms
 from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.problems.affine import background_of
-from wrom_hpc.problems.assembly import Discretisation
+from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.runtime.collective import largest
 from wrom_hpc.solvers.preconditioners import lowest_eigenvalue
 

@@ -18,7 +18,7 @@ from wrom_hpc.coefficients.pointwise import PointwiseTerm
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import WHOLE_BOUNDARY, Boundary, Domain
 from wrom_hpc.problems.affine import Flux
-from wrom_hpc.problems.parts import Part, exact_form, pairs_of
+from wrom_hpc.problems.diffusion.parts import Part, exact_form, pairs_of
 from wrom_hpc.reading.text import show
 from wrom_hpc.study.diffusion import Diffusion
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,10 @@ from wrom_hpc.solvers.preconditioners import (
 from wrom_hpc.solvers.systems import SolveFailed, Systems
 
 _ROUGHLY, _REFINEMENTS = 1e-4, 12
+# A correction's own error is taken as this many times the worst that the route has lately shown.
+_CAUTION, _MEMORY = 3.0, 0.9
 # Corrections that no longer shrink are round-off, if they are below this share of the solution.
-_NOISE = 1e-5
+_NOISE, _ROUND_OFF = 1e-5, 1e-12
 # Up to these dofs, by dimension, a factor comes first; and a rank may factorise its own part.
 _SMALL = {1: 100_000, 2: 10_000, 3: 2_000}
 _LOCAL = {1: 10**8, 2: 600_000, 3: 40_000}
@@ -71,6 +74,9 @@ class AdvectiveSolver:
         # Each route's time for a solve, and that lost to its failures, as running means.
         self._seconds: dict[str, float] = {}
         self._lost = dict.fromkeys(self.routes, 0.0)
+        # How far each route's corrections are off, as a multiple of their residuals' reduction.
+        self._slack: dict[str, float] = {}
+        self._first_step = 1.0  # of the last solve, relative to its solution
 
     def count(self, route: str, iterations: int) -> None:
         self.solves[route] += 1
@@ -80,38 +86,50 @@ class AdvectiveSolver:
         row = vector[None]
         return float(np.sqrt(np.abs(dots(self._comm, row, multiply(self._norm, row))[0])))
 
-    def _corrections(
-        self, route: str, matrix: Any, load: np.ndarray, solution: np.ndarray
-    ) -> Iterator[float]:
-        """Improve `solution` again and again, and yield the size of each correction."""
+    def _corrected(
+        self, route: str, matrix: Any, load: np.ndarray, solution: np.ndarray, reduction: float
+    ) -> float:
+        """Improve `solution` so as to lessen its residual that much. Returns the change's size."""
         matrix.setNearNullSpace(self._norm.getNearNullSpace())
         if (ksp := self._solvers.get(route)) is None:
             ksp = self._solvers[route] = PETSc.KSP().create(matrix.comm)
             with default_options(self.routes[route]), refusing():
                 ksp.setFromOptions()
         ksp.setOperators(matrix)
-        while True:
-            residual = load - multiply(matrix, solution[None])[0]
-            with default_options(self.routes[route]), placed(self._right, residual):
-                ksp.solve(self._right, self._left)
-            self.iterations += ksp.getIterationNumber()
-            check_converged(ksp)
-            solution += (correction := self._left.array_r * self._free)
-            yield self._size(correction)
+        ksp.setTolerances(rtol=reduction)
+        residual = load - multiply(matrix, solution[None])[0]
+        with default_options(self.routes[route]), placed(self._right, residual):
+            ksp.solve(self._right, self._left)
+        self.iterations += ksp.getIterationNumber()
+        check_converged(ksp)
+        solution += (correction := self._left.array_r * self._free)
+        return self._size(correction)
 
     def _refined(
-        self, route: str, matrix: Any, load: np.ndarray, solution: np.ndarray, tolerance: float
+        self, route: str, correct: Callable[[float], float], solution: np.ndarray, tolerance: float
     ) -> float:
-        previous = np.inf
-        for turn, step in enumerate(self._corrections(route, matrix, load, solution)):
-            size = self._size(solution)
-            error = step * (np.clip(3 * step / previous, 0.01, 1.0) if turn else 1.0)
+        """Each correction measures the error that the one before it left, and so the slack."""
+        previous, asked, expected = np.inf, 1.0, self._first_step
+        for turn in range(_REFINEMENTS + 1):
+            slack = _CAUTION * self._slack.get(route, 10.0)
+            # The first correction does most of the work, and the second checks it.
+            wanted = tolerance / slack / expected * (0.5 if turn else 30.0)
+            reduction = float(np.clip(wanted, _ROUGHLY**1.5, 0.01))
+            step, size = correct(reduction), self._size(solution) or 1.0
+            if not turn:
+                self._first_step = step / size or 1.0
+            elif step > _ROUND_OFF * size or route not in self._slack:
+                seen = max(step / previous / asked, 1.0)
+                self._slack[route] = max(seen, _MEMORY * self._slack.get(route, 0.0))
+                slack = _CAUTION * self._slack[route]
+            error = step * min(slack * reduction, 1.0) if turn else step
             has_stalled = not step < 0.5 * previous or turn == _REFINEMENTS
             if error <= tolerance * size or (has_stalled and step <= _NOISE * size):
-                return error / (size or 1.0)
+                return (step if has_stalled else error) / size
             if has_stalled and (turn > 2 or not np.isfinite(step)):
                 break
-            previous = step
+            previous, asked = step, reduction
+            expected = step * min(slack * reduction / _CAUTION, 1.0) / size or 1.0
         raise SolveFailed(f"a relative error that stays at {step / size:.1e}")
 
     def _ranked(self) -> list[str]:
@@ -126,7 +144,12 @@ class AdvectiveSolver:
         for route in ranked:
             started, error = time.perf_counter(), None
             try:
-                error = self._refined(route, matrix, load, solution, tolerance)
+                error = self._refined(
+                    route,
+                    partial(self._corrected, route, matrix, load, solution),
+                    solution,
+                    tolerance,
+                )
             except SolveFailed:
                 if route == ranked[-1]:
                     raise
@@ -163,10 +186,8 @@ class AdvectiveSolver:
         for index, (theta, load) in enumerate(zip(systems.thetas, systems.loads, strict=True)):
             for route in self._ranked():
                 try:
-                    rough = self._corrections(
-                        route, systems.matrix(theta), load, solutions[index].copy()
-                    )
-                    errors[index] = next(rough)
+                    given = systems.matrix(theta), load, solutions[index].copy()
+                    errors[index] = self._corrected(route, *given, _ROUGHLY)
                     break
                 except SolveFailed:
                     self._solvers.pop(route).destroy()

@@ -22,9 +22,9 @@ from wrom_hpc.coefficients import gauss_points
 from wrom_hpc.coefficients.formulas import Expanded, Piece
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE
-from wrom_hpc.problems.groups import Region
-from wrom_hpc.problems.parts import ADVECTING, STABILISING, Part
-from wrom_hpc.problems.weak_form import WeakForm
+from wrom_hpc.problems.diffusion.groups import Region
+from wrom_hpc.problems.diffusion.parts import ADVECTING, STABILISING, Part
+from wrom_hpc.problems.diffusion.weak_form import WeakForm
 from wrom_hpc.reading.expressions import COORDINATES, Expression
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import bounding_box, total

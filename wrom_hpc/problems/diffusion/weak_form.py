@@ -19,10 +19,10 @@ from wrom_hpc.coefficients.formulas import Expanded, Formulas, Piece
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
-from wrom_hpc.problems.groups import Region
-from wrom_hpc.problems.joints import floating_nodes
-from wrom_hpc.problems.parts import Part, flow, given, pairs_of, times_u
-from wrom_hpc.problems.pointwise_parts import PointwiseParts
+from wrom_hpc.problems.diffusion.groups import Region
+from wrom_hpc.problems.diffusion.joints import floating_nodes
+from wrom_hpc.problems.diffusion.parts import Part, flow, given, pairs_of, times_u
+from wrom_hpc.problems.diffusion.pointwise_parts import PointwiseParts
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.internals import condition_at

@@ -21,7 +21,7 @@ from wrom_hpc.coefficients.pointwise import STAND_IN, Pointwise, PointwiseTerm
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
-from wrom_hpc.problems.parts import Part, flow, times_u
+from wrom_hpc.problems.diffusion.parts import Part, flow, times_u
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import collectively, total
 

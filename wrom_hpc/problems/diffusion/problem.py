@@ -18,16 +18,16 @@ from wrom_hpc.meshes.domain import Domain
 from wrom_hpc.meshes.files import load_domain
 from wrom_hpc.meshes.placing import with_boxes
 from wrom_hpc.meshes.refinement import prolongation, refined
-from wrom_hpc.problems.advection import Advection
 from wrom_hpc.problems.affine import AffineProblem, Background
 from wrom_hpc.problems.checks import check_output_names
-from wrom_hpc.problems.fluxes import Passage
-from wrom_hpc.problems.functionals import functional
-from wrom_hpc.problems.groups import boundaries_of, covering, regions_of
-from wrom_hpc.problems.joints import check_joints
-from wrom_hpc.problems.parts import ADVECTING, STABILISING, exact_form, pairs_of
-from wrom_hpc.problems.pointwise_parts import PointwiseParts
-from wrom_hpc.problems.weak_form import WeakForm
+from wrom_hpc.problems.diffusion.advection import Advection
+from wrom_hpc.problems.diffusion.fluxes import Passage
+from wrom_hpc.problems.diffusion.functionals import functional
+from wrom_hpc.problems.diffusion.groups import boundaries_of, covering, regions_of
+from wrom_hpc.problems.diffusion.joints import check_joints
+from wrom_hpc.problems.diffusion.parts import ADVECTING, STABILISING, exact_form, pairs_of
+from wrom_hpc.problems.diffusion.pointwise_parts import PointwiseParts
+from wrom_hpc.problems.diffusion.weak_form import WeakForm
 from wrom_hpc.reading.text import show
 from wrom_hpc.study.diffusion import Diffusion, Interpolation, Output
 

@@ -1,0 +1,1 @@
+"""The problem of a study with kind = "diffusion"."""
