@@ -15,7 +15,7 @@ from tests.truths import Dense, world
 def check(problem, parameters, closeness):
     from wrom_hpc.problems.assembly import assemble
     from wrom_hpc.runtime.team import Team
-    from wrom_hpc.solvers import spectra
+    from wrom_hpc.solvers.stability import spectra
     from wrom_hpc.solvers.truth import Truth
 
     with pytest.MonkeyPatch.context() as patch:

@@ -152,6 +152,17 @@ class Formulas:
             return piece.rows[:0] if violation else piece.rows
         return piece.rows[enclose(piece.formula, ranges).low > 0]
 
+    def _is_bounded(self, sites: Sites, piece: Piece) -> bool:
+        """Whether one enclosure over the sites' whole box shows that, as it mostly does."""
+        if self.is_random_field(piece.formula) or not self.varies_in_space(piece.formula):
+            return False
+        space, sides = self.parameters, bounding_box(self.comm, sites.points[piece.rows])
+        ranges = dict(zip(space.names, map(Interval, space.lower, space.upper), strict=True))
+        value = enclose(
+            piece.formula, ranges | dict(zip(COORDINATES, map(Interval, *sides), strict=False))
+        )
+        return bool(np.isfinite(value.low) and np.isfinite(value.high))
+
     def require(
         self, sites: Sites, piece: Piece, sign: Literal["positive", "nonnegative", "any"]
     ) -> None:
@@ -159,7 +170,7 @@ class Formulas:
 
         One that uses the solution can only be checked as it is solved.
         """
-        if self.uses_solution(piece.formula):
+        if self.uses_solution(piece.formula) or (sign == "any" and self._is_bounded(sites, piece)):
             return
         mean = dict(zip(self.parameters.names, self.parameters.mean, strict=True))
         sizes = np.nan_to_num(np.abs(self._values(sites, piece, mean)), posinf=0.0)

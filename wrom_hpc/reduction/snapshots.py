@@ -25,7 +25,7 @@ from wrom_hpc.solvers.truth import Truth
 # compression drops; and for the estimate of an unsolved node, which may be too low by half.
 _SOLVER, _DROPPED, _ESTIMATE = 0.3, 0.4, 0.5
 # With advection a Galerkin solution is far from the best one, so Z must be that much more exact.
-_ADVECTIVE = 0.1
+_ADVECTIVE = 0.2
 _ROUND_OFF = 1e-14
 _POOL = 512  # nodes whose residuals are estimated at a time
 _BATCH = 8  # solves between two such sweeps
