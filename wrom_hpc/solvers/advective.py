@@ -141,6 +141,7 @@ class AdvectiveSolver:
         self, matrix: Any, load: np.ndarray, solution: np.ndarray, tolerance: float
     ) -> float:
         guess, ranked = solution.copy(), self._ranked()
+        self._lost = {route: _MEMORY * lost for route, lost in self._lost.items()}
         for route in ranked:
             started, error = time.perf_counter(), None
             try:
