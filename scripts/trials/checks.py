@@ -114,6 +114,8 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
         points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
     wrong = np.abs(run.plain(full) - run.truths(reference, points))
     rounding = _rounding(run)
+    if decades(run.case) > 10 and run.model.bound_kind == "rigorous":  # which allows for round-off
+        wrong = np.maximum(wrong - np.minimum(_bounds(run, points), 0.01), 0.0)
     if (wrong > noise + rounding + 0.01 * deviations).any() and not run.warned("round-off"):
         yield f"the full solves are off by {wrong.max(axis=0)}, with deviations {deviations}"
     errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
@@ -144,6 +146,7 @@ def _stabilised_faults(run, deviations, noise):
 def _derivative_faults(run, point, deviations):
     """Along the way to another draw, against a central difference."""
     step = 1e-3 * (draws(run.case, run.names, 1, seed=5)[0] - point)
+    step /= max(1.0, 100 * np.abs(step / point).max())  # a parameter may span decades
     before, middle, after = run.outputs(point + np.outer([0, 1, 2], step))
     found = np.array([*run.model.jacobian(point + step).values()]) @ step
     found, expected = found / run.sizes / run.case.swing, (after - before) / 2

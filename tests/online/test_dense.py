@@ -39,6 +39,22 @@ def test_solutions_match_numpy(path, size):
         np.testing.assert_allclose(result, truth[..., 0], rtol=1e-10, atol=1e-14)
 
 
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 9, 30])
+def test_systems_that_are_not_symmetric_match_numpy(path, size):
+    operator, load, theta, factors = systems(43, size)
+    skew = 30 * np.random.default_rng(size).normal(size=operator.shape)
+    operator += skew - skew.transpose(0, 2, 1)
+    theta[20] *= -1  # whose pivots hand the rest of the batch to LAPACK
+    truth = np.linalg.solve(np.tensordot(theta, operator, 1), (factors @ load)[..., None])
+    result = dense.solve(operator, load, theta, factors, symmetric=False)
+    np.testing.assert_allclose(result, truth[..., 0], rtol=1e-9, atol=1e-14)
+    assert kernel.compiled_general_solver()(43, size, 3, operator, theta, factors @ load) == 20
+    theta[[26, 29]] = 0.0
+    with pytest.raises(dense.NotPositiveDefinite) as caught:
+        dense.solve(operator, load, theta, factors, symmetric=False)
+    assert caught.value.index == 26
+
+
 @pytest.mark.parametrize("bad", [-1.0, 0.0, np.nan])
 def test_the_first_indefinite_system_is_named(path, bad):
     operator, load, theta, factors = systems(40, 12)

@@ -75,6 +75,18 @@ def test_a_boundary_layer_at_a_peclet_number_of_a_million():
 
 
 @parallel(1)
+def test_a_model_overshoots_as_its_full_solution_does_on_any_triangles():
+    from tests.geometries import build, solve
+
+    mesh, table = mesh_file(random_body(1, 2, 800, "delaunay")), {"conductivity": "k"}
+    table |= {"velocity": [1, 0.3], "dirichlet": {11: 0, 13: 0, 12: 1}}
+    result = run(table | {"mesh": mesh}, {"k": uniform(1e-7, 1e-5)}, **UNCHECKED)
+    reduced = wrom_hpc.load_basis(result.folder).field([1e-6]).dat.data_ro
+    full = solve(build(mesh, None, (1e-7, 1e-5), **table)[0], {"k": 1e-6}).dat.data_ro
+    assert -0.6 < full.min() <= reduced.min() + 1e-7 and reduced.max() <= full.max() + 1e-7
+
+
+@parallel(1)
 def test_a_manufactured_solution_converges_at_the_right_rates():
     import firedrake as fd
 

@@ -20,6 +20,7 @@ _SOLVER = 0.2
 # Bounds this close count as equal, so that round-off does not pick among symmetric points.
 # The second is for dual norms by multigrid, which differ a little with the partition.
 _TIE, _ROUGH_TIE = 1e-6, 2e-3
+_GAP = 1e-3
 
 
 def greedy_weights(log_density: np.ndarray, weight: str) -> np.ndarray:
@@ -156,6 +157,8 @@ class Greedy:
             thetas, loads = truth.coefficients.operator(points), truth.coefficients.load(points)
             coordinates = self._galerkin.solve(thetas, loads)
             alphas = truth.coercivity(thetas)
+            if truth.coercivity.constraints is not None:  # a gap between them is no reason to stop
+                alphas = np.where(alphas > 0, alphas, _GAP * truth.coercivity.constant)
             bounds = certificate.residual_norms(thetas, loads, coordinates) / alphas
             bounds[alphas <= 0] = np.inf
             return np.column_stack([bounds, np.linalg.norm(coordinates, axis=1)])

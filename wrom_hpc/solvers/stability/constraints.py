@@ -15,7 +15,7 @@ from scipy import optimize
 
 from wrom_hpc.online.certificate import Coercivity
 
-_MOST_EIGENSOLVES, _MOST_VERTICES = 60, 200
+_MOST_EIGENSOLVES, _MOST_VERTICES, _MIXTURES = 60, 200, 8192
 # An eigensolve is within 5% of the least eigenvalue. A bound is good enough at this share of the
 # least one found.
 _CAUTION, _ENOUGH = 0.9, 0.3
@@ -53,6 +53,10 @@ def constrained(
 
     `smallest` is the collective eigensolve, and `agree` gives all ranks the first one's array.
     """
+    # Mixtures are no less coercive, and leave fewer gaps between the vertices' ranges.
+    pairs = np.random.default_rng(0).integers(len(thetas), size=(2, _MIXTURES))
+    shares = np.linspace(0, 1, _MIXTURES)[:, None]
+    thetas = np.vstack([thetas, shares * thetas[pairs[0]] + (1 - shares) * thetas[pairs[1]]])
     known, vertices = np.append(bound.reference, bound.constant)[None], list[np.ndarray]()
     values, solved = agree(bound(thetas)), np.zeros(len(thetas), dtype=bool)
     while len(vertices) < _MOST_VERTICES and len(known) <= _MOST_EIGENSOLVES:
