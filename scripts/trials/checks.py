@@ -296,5 +296,6 @@ def _twin_faults(run, twin, fresh, deviations, size):
             run.plain(file["validation/outputs"][:]) - run.outputs(file["validation/points"][:])
         )
     rounding = 1000 * _rounding(run) * run.is_flux  # the twin's level may be 1000 swings
+    rounding += 1e-3 * size * (run.case.traits["extra"] == "interpolated")  # at other points
     if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size + rounding).any():
         yield f"the twin differs by {differences}, with deviations {deviations}"

@@ -60,6 +60,8 @@ def test_evaluate_keeps_other_columns_as_text(wrom, tmp_path):
     assert header == ["'+case", "Probe (given)", *plain[0]] and [r[2:] for r in rows] == plain[1:]
     expected = ["'=1+1", "-3.5", 'a, "b"\nc', "", "007", "'@x", "'\uff1d1", "'-x"]
     assert [row[:2] for row in rows] == [[text, str(n)] for n, text in enumerate(expected)]
+    (tmp_path / "points.csv").write_bytes(b"case,y1,y2,y3,y4\nr\xfcn,2,2,2,2\n")
+    assert "line 2: byte 0xfc" in wrom(model, "evaluate rom.h5 points.csv --keep", status=2).err
 
 
 def test_evaluate_warns_once_outside_the_bounds(wrom, tmp_path):

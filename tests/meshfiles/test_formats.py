@@ -142,6 +142,23 @@ def test_exodus_in_hdf5_with_shells_names_and_node_sets(tmp_path):
     assert middles == {"1": [1, 0], "nodeset_1": [1, 1], "end": [2, 0.5]}
 
 
+@pytest.mark.parametrize(
+    ("corners", "sides"),
+    [([1, 2, 3], [3, 3]), ([1, 3, 2], [3, 3]), ([1, 2, 3], [1, 3]), ([3, 1, 2], [4, 5])],
+)
+def test_exodus_triangles_in_space_by_either_numbering_of_their_sides(tmp_path, corners, sides):
+    """Two blocks of one triangle each. In every case the sides are the bottom and the top."""
+    other = {(3, 3): [(n + 1) % 4 + 1 for n in corners], (1, 3): [4, 1, 3], (4, 5): [4, 1, 3]}
+    with h5py.File(path := tmp_path / "part.e", "w") as file:
+        file.update(coordx=[0.0, 2, 2, 0], coordy=[0.0, 0, 1, 1], coordz=[5.0] * 4)
+        file.update(connect1=[corners], connect2=[other[tuple(sides)]], eb_prop1=[1, 2])
+        for block in "connect1", "connect2":
+            file[block].attrs["elem_type"] = np.bytes_("TRI3")
+        file.update(ss_prop1=[9], elem_ss1=[1, 2], side_ss1=sides)
+    mesh = read_cells(path)
+    assert sorted(mesh.points[mesh.facet_groups[9]].mean(axis=1).tolist()) == [[1, 0], [1, 1]]
+
+
 ASSEMBLY = """*Heading
 ** Two instances of one part, as Abaqus/CAE writes them.
 *Part, name=Tile

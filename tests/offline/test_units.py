@@ -139,3 +139,15 @@ def test_round_off_stops_no_run_and_breaks_no_bound():
     parameters = {"a": log_uniform(1e-10, 1e-9), "b": log_uniform(1e-3, 1e-2)}
     result = run(lens, parameters, validation=validation)
     check_exact(result, lambda a, b: 30 + 5e-10 * (1 / a + 1 / b), 1e-4)
+
+
+@parallel(1)
+def test_a_uniform_rise_is_lifted_where_round_off_blurs_its_energy():
+    """All the heat leaves by the skin, so its mean rise is the source over h times its length."""
+    for angle in 0.0, 0.4, 1.1:
+        problem = {"mesh": mesh_file(square(14), [1.0, 0.003], angle), "source": 1}
+        problem |= {"conductivity": {1: "k", 2: "1e3 * k"}}
+        problem |= {"convection": {13: {"coefficient": 1e-6, "ambient": 20}}}
+        problem |= {"outputs": {"skin": {"kind": "mean", "boundary": 13}}}
+        model = run(problem, {"k": uniform(1, 2)}, reduction={"certify": False}).model
+        assert model.outputs([1.2])["skin"] == pytest.approx(20 + 0.003 / 2e-6, rel=1e-5)

@@ -200,3 +200,15 @@ def test_what_is_refused_before_any_solve():
     for keys, reduction, message in REFUSED:
         with pytest.raises(InputError, match=message):
             run(base | {"dirichlet": {11: 1}} | keys, {"a": uniform(1, 2)}, reduction=reduction)
+
+
+@parallel(2)
+def test_round_off_at_a_contrast_of_1e9_stops_no_solve():
+    """A good conductor floats between two poor ones, through which heat is carried and made."""
+    body = square(12, lambda x, y: 1 + (np.abs(x - 0.5) < 0.25))
+    problem = {"mesh": mesh_file(body, [1.0, 0.05], 0.4), "degree": 2, "dirichlet": {11: 0, 12: 0}}
+    problem |= {"conductivity": {1: "k", 2: 1e9}, "source": 1, "outputs": FLUXES}
+    for keys in {"velocity": [0.01, 0.004]}, {"solution": "T", "source": "1 - 1e-3 * T^2"}:
+        result = run(problem | keys, {"k": uniform(1, 2)}, training={"samples": 4}, **UNCHECKED)
+        # The middle is at (1 / 8 - 1 / 32) / k, and each side has a mean of (1 / 16 - 1 / 96) / k.
+        assert result.at("integral", k=1.5) / 0.05 == pytest.approx(14 / 192 / 1.5, rel=0.03)

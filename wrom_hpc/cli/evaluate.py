@@ -1,6 +1,7 @@
 """`wrom evaluate`: a model's outputs and error bound at the points of a CSV file."""
 
 import argparse
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -51,5 +52,7 @@ def execute(arguments: argparse.Namespace) -> None:
         [*(cells[index] for _, cells in kept), *row.tolist(), *blank]
         for index, row in enumerate(table)
     )
+    if kept and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     write_csv(sys.stdout, headings + header, rows if kept or blank else table)
     repeat_warnings(model.warnings)

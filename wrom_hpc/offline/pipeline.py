@@ -82,7 +82,7 @@ def reduce_study(session: Session) -> None:
             return
         _introduce(session, problem, parameters)
         proving = study.reduction.certify and not discretisation.pointwise
-        truth = Truth(discretisation, parameters, team, proving, session.version > 1)
+        truth = Truth(discretisation, parameters, team, proving, session.version)
     if proving:
         with progress.phase("certificate"):
             is_proved = truth.coercivity.rigorous  # a bad inner product is refused here

@@ -69,7 +69,10 @@ def read_other_columns(path: str | Path, names: Sequence[str]) -> list[tuple[str
         for index, heading in enumerate(header.cells)
         if index not in used
     )
-    return [(heading, cells) for heading, cells in columns if heading or "".join(cells).strip()]
+    kept = [(heading, cells) for heading, cells in columns if heading or "".join(cells).strip()]
+    if any("\ufffd" in cell for heading, cells in kept for cell in (heading, *cells)):
+        read_text(path)  # which names the byte of an unknown code page
+    return kept
 
 
 def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,13 +22,13 @@ from wrom_hpc.solvers.preconditioners import (
     cholesky_options,
     refusing,
 )
-from wrom_hpc.solvers.systems import SolveFailed, Systems
+from wrom_hpc.solvers.systems import ROUND_OFF, SolveFailed, Systems
 
 _ROUGHLY, _REFINEMENTS = 1e-4, 12
 # A correction's own error is taken as this many times the worst that the route has lately shown.
 _CAUTION, _MEMORY = 3.0, 0.9
 # Corrections that no longer shrink are round-off, if they are below this share of the solution.
-_NOISE, _ROUND_OFF = 1e-5, 1e-12
+_NOISE, _TINY = 1e-5, 1e-12
 # Up to these dofs, by dimension, a factor comes first; and a rank may factorise its own part.
 _SMALL = {1: 100_000, 2: 10_000, 3: 2_000}
 _LOCAL = {1: 10**8, 2: 600_000, 3: 40_000}
@@ -105,8 +103,13 @@ class AdvectiveSolver:
         solution += (correction := self._left.array_r * self._free)
         return self._size(correction)
 
+    def _floor(self, route: str, matrix: Any, load: np.ndarray, solution: np.ndarray) -> float:
+        """What round-off in a residual can change of the solution."""
+        sizes = np.abs(matrix.getDiagonal().array_r * solution) + np.abs(load)
+        return self._corrected(route, matrix, ROUND_OFF * sizes, np.zeros(len(load)), 0.01)
+
     def _refined(
-        self, route: str, correct: Callable[[float], float], solution: np.ndarray, tolerance: float
+        self, route: str, matrix: Any, load: np.ndarray, solution: np.ndarray, tolerance: float
     ) -> float:
         """Each correction measures the error that the one before it left, and so the slack."""
         previous, asked, expected = np.inf, 1.0, self._first_step
@@ -115,17 +118,24 @@ class AdvectiveSolver:
             # The first correction does most of the work, and the second checks it.
             wanted = tolerance / slack / expected * (0.5 if turn else 30.0)
             reduction = float(np.clip(wanted, _ROUGHLY**1.5, 0.01))
-            step, size = correct(reduction), self._size(solution) or 1.0
+            step, size = (
+                self._corrected(route, matrix, load, solution, reduction),
+                self._size(solution) or 1.0,
+            )
+            has_stalled = not step < 0.5 * previous or turn == _REFINEMENTS
             if not turn:
                 self._first_step = step / size or 1.0
-            elif step > _ROUND_OFF * size or route not in self._slack:
+            elif not has_stalled and (step > _TINY * size or route not in self._slack):
                 seen = max(step / previous / asked, 1.0)
                 self._slack[route] = max(seen, _MEMORY * self._slack.get(route, 0.0))
                 slack = _CAUTION * self._slack[route]
             error = step * min(slack * reduction, 1.0) if turn else step
-            has_stalled = not step < 0.5 * previous or turn == _REFINEMENTS
-            if error <= tolerance * size or (has_stalled and step <= _NOISE * size):
-                return (step if has_stalled else error) / size
+            if error <= tolerance * size:
+                return error / size
+            if has_stalled and (
+                step <= _NOISE * size or step <= self._floor(route, matrix, load, solution)
+            ):
+                return step / size
             if has_stalled and (turn > 2 or not np.isfinite(step)):
                 break
             previous, asked = step, reduction
@@ -145,12 +155,7 @@ class AdvectiveSolver:
         for route in ranked:
             started, error = time.perf_counter(), None
             try:
-                error = self._refined(
-                    route,
-                    partial(self._corrected, route, matrix, load, solution),
-                    solution,
-                    tolerance,
-                )
+                error = self._refined(route, matrix, load, solution, tolerance)
             except SolveFailed:
                 if route == ranked[-1]:
                     raise

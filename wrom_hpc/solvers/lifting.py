@@ -50,13 +50,15 @@ class Lifting:
 
 
 def lift(
-    discretisation: Discretisation, mean: np.ndarray, solve: MeanSolve, centring: bool
+    discretisation: Discretisation, mean: np.ndarray, solve: MeanSolve, version: int
 ) -> Lifting:
     """Extend each piece of boundary data with least energy at the `mean` parameter. Collective.
 
     Any other extension would put a mesh-dependent layer into u_0, and so into tolerances and modes.
+    `version` is that of the run's folder, whose checkpoints need the lifting that they began with.
     """
     terms, coefficients = discretisation.terms, discretisation.coefficients
+    centring = version > 1
     comm, fixed, data = terms.comm, ~terms.free, discretisation.boundary_values
     theta = discretisation.with_stand_in(coefficients.operator(mean[None])[0])
     is_held = comm.allreduce(bool(fixed.any()), op=MPI.LOR)
@@ -96,7 +98,8 @@ def lift(
             share, known = (_DOMINANT, 0.0) if level is None else (_OVERWHELMING, level)
             source = coefficients.source(mean[None])[0] @ discretisation.sources
             image = theta @ ones
-            level = known + _dominant_level(source - known * image, h, image, share, solve, comm)
+            rest = source - known * image
+            level = known + _dominant_level(rest, h, image, share, solve, comm, version > 2)
         noise += error * abs(level - gammas @ middles)
         if level:
             blocks = (*coefficients.lifting.blocks, Expression(level))
@@ -118,10 +121,15 @@ def _dominant_level(
     share: float,
     solve: MeanSolve,
     comm: MPI.Comm,
+    apart: bool,
 ) -> float:
-    """The multiple of h nearest to the solution for `source`; 0 without `share` of its energy."""
+    """The multiple of h nearest to the solution for `source`; 0 without `share` of its energy.
+
+    The energy of the rest is found `apart`, since round-off in that of the whole may exceed it.
+    """
     along, energy = total(comm, [source @ h, image @ h])
     if not energy > 0:
         return 0.0
-    whole = dots(comm, solve(source[None], 1e-4)[0], source[None])[0]
+    rest = (source - apart * along / energy * image)[None]
+    whole = dots(comm, solve(rest, 1e-4)[0], rest)[0] + apart * along**2 / energy
     return float(along / energy) if along**2 >= share * energy * whole else 0.0

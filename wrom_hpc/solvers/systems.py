@@ -13,7 +13,7 @@ from wrom_hpc.errors import WromError
 
 _REFINEMENTS = 8
 # Round-off in a residual is at most about this share of diagonal times solution.
-_ROUND_OFF = 8 * np.finfo(float).eps
+ROUND_OFF = 8 * np.finfo(float).eps
 
 
 class SolveFailed(WromError):
@@ -110,7 +110,7 @@ def refine(
         diagonals = np.array(
             [systems.matrix(theta).getDiagonal().array for theta in systems.thetas]
         )
-        floors = method.errors(_ROUND_OFF * (diagonals * np.abs(solutions) + np.abs(loads)))
+        floors = method.errors(ROUND_OFF * (diagonals * np.abs(solutions) + np.abs(loads)))
         for index in np.flatnonzero(~(errors <= np.maximum(allowed, floors))):
             raise SolveFailed(f"a relative error that stays at {relative[index]:.1e}", int(index))
     return relative

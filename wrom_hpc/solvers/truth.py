@@ -18,6 +18,7 @@ from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.certificate import Coercivity
 from wrom_hpc.online.coefficients import Coefficients, describe_point
+from wrom_hpc.problems.build import LATEST
 from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.runtime.team import Team
@@ -44,7 +45,7 @@ _FACTOR_DEGREE, _SOLVE_DEGREE = 16, 300
 class Truth:
     """u(y) = sum_l lifting_l(y) g_l + u_0(y), and the solves for u_0. All calls are collective.
 
-    `proving`: an error bound will be asked for. Without `centring`, u_0 keeps its level.
+    `proving`: an error bound will be asked for. `version`: see `lift`.
     Of a problem with pointwise terms this is the stand-in; see `PointwiseSolver`.
 
     Attributes:
@@ -58,7 +59,7 @@ class Truth:
         parameters: ParameterSpace,
         team: Team,
         proving: bool = True,
-        centring: bool = True,
+        version: int = LATEST,
     ) -> None:
         self.discretisation, self.parameters, self.team = discretisation, parameters, team
         self.comm, self.terms = team.comm, discretisation.terms
@@ -81,7 +82,7 @@ class Truth:
             self.solver = Solver(self.terms, self.mean_matrix, self.probes(LANES), self.dimension)
         else:
             self.solver = AdvectiveSolver(self.mean_matrix, self.terms.free, self.dimension)
-        self.lifted = lift(discretisation, parameters.mean, self._extend, centring)
+        self.lifted = lift(discretisation, parameters.mean, self._extend, version)
         self.coefficients, self.loads = self.lifted.coefficients, self.lifted.loads
         self.lifting = self.lifted.vectors
 

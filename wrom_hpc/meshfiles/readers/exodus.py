@@ -13,6 +13,8 @@ from wrom_hpc.meshfiles import shapes
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
 
 # Our number for each side, in the order in which Exodus counts them.
+# By tag, some elements' nodes and the numbers of their sides.
+SideSets = dict[int, tuple[np.ndarray, np.ndarray]]
 _SIDES = {
     shapes.TETRAHEDRON: (1, 2, 3, 0),
     shapes.PYRAMID: (1, 2, 3, 4, 0),
@@ -83,14 +85,18 @@ def read_exodus(source: MeshSource) -> Contents:
             )
             for place, number, name in _listed(file, "ss", "elem_ss")
         }
-        first = 0
-        for shape, nodes, kind in blocks:
+        first, by_block = 0, []
+        for _, nodes, _ in blocks:
             own = {}
             for tag, (elements, sides) in side_sets.items():
                 inside = (first <= elements) & (elements < first + len(nodes))
                 own[tag] = nodes[elements[inside] - first], sides[inside]
-            _add_side_sets(mesh, shape, own, kind, points.shape[1])
+            by_block.append(own)
             first += len(nodes)
+        triangles = points.shape[1] == 3 and _triangles_are_shells(blocks, by_block)
+        for (shape, _, kind), own in zip(blocks, by_block, strict=True):
+            is_shell = "SHELL" in kind or (shape == shapes.TRIANGLE and triangles)
+            _add_side_sets(mesh, shape, own, is_shell)
 
         for place, number, name in _listed(file, "ns", "node_ns"):
             key, members = (mesh.dimension - 1, number), file[f"node_ns{place}"][:] - 1
@@ -101,18 +107,37 @@ def read_exodus(source: MeshSource) -> Contents:
     return mesh
 
 
-def _add_side_sets(
-    mesh: Contents,
-    shape: shapes.Shape,
-    sets: dict[int, tuple[np.ndarray, np.ndarray]],
-    kind: str,
-    axes: int,
-) -> None:
-    """A shell's first two sides are its faces. Programs differ on whether a triangle is one."""
-    used = {side for _, sides in sets.values() for side in np.unique(sides).tolist()}
-    is_shell = "SHELL" in kind or (
-        shape == shapes.TRIANGLE and axes == 3 and (used == {2} or max(used, default=0) > 2)
-    )
+def _triangles_are_shells(
+    blocks: list[tuple[shapes.Shape, np.ndarray, str]], by_block: list[SideSets]
+) -> bool:
+    """Programs differ on whether triangles in space are. The numbers of their sides mostly tell.
+
+    If all are 3, which is a first edge or a last one, it is the edge that lies more often outside.
+    """
+    pairs = [
+        pair
+        for (shape, _, kind), sets in zip(blocks, by_block, strict=True)
+        if shape == shapes.TRIANGLE and "SHELL" not in kind
+        for pair in sets.values()
+    ]
+    used = {side for _, sides in pairs for side in np.unique(sides).tolist()}
+    if used != {2}:
+        return max(used, default=0) > 2
+
+    def edges(corners: np.ndarray) -> np.ndarray:
+        ends = np.sort([corners, np.roll(corners, -1, axis=1)], axis=0).astype(np.int64)
+        return ends[0] << 32 | ends[1]
+
+    flat = {shapes.TRIANGLE: 3, shapes.QUADRILATERAL: 4}
+    every = [edges(nodes[:, : flat[shape]]).ravel() for shape, nodes, _ in blocks if shape in flat]
+    names, counts = np.unique(np.concatenate(every), return_counts=True)
+    named = edges(np.concatenate([nodes[:, :3] for nodes, _ in pairs]))
+    first, _, last = np.isin(named, names[counts == 1]).sum(axis=0)
+    return bool(first >= last)
+
+
+def _add_side_sets(mesh: Contents, shape: shapes.Shape, sets: SideSets, is_shell: bool) -> None:
+    """A shell's first two sides are its faces."""
     for tag, (nodes, sides) in sets.items():
         if shape.dimension < mesh.dimension:
             mesh.add(shape, nodes, tag)

@@ -17,7 +17,7 @@ from wrom_hpc.runtime.options import default_options, given_options
 from wrom_hpc.solvers.advective import routes_for
 from wrom_hpc.solvers.pointwise.equation import Assembler, Equation
 from wrom_hpc.solvers.preconditioners import PIVOTS, multigrid_options, refusing
-from wrom_hpc.solvers.systems import SolveFailed
+from wrom_hpc.solvers.systems import ROUND_OFF, SolveFailed
 
 if TYPE_CHECKING:
     from wrom_hpc.solvers.truth import Truth
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _REASON = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_REASON).items() if "VERGED_" in name}
 _DAMPINGS = 0.4 ** np.arange(25)
-# A step of this share of the solution that lessens nothing is round-off.
-_NOISE = 1e-5
+# A step that lessens nothing is round-off below this share of the solution; and never above that.
+_NOISE, _MOST_NOISE = 1e-5, 0.02
 _ON_THE_WAY = 1e-3
 
 
@@ -113,9 +113,17 @@ class Newton:
     def _merit(self, solution: np.ndarray) -> float:
         if (residual := self._residual(solution)) is None:
             return np.inf
+        return self._response(residual)
+
+    def _response(self, residual: np.ndarray) -> float:
         with placed(self._right, residual):
             self._snes.getKSP().getPC().apply(self._right, self._left)
         return self._norm(self._left.array_r)
+
+    def _floor(self, solution: np.ndarray) -> float:
+        """What round-off in the residual can change of the solution, within reason."""
+        sizes = np.abs(self._jacobian.getDiagonal().array_r * solution)
+        return min(self._response(ROUND_OFF * sizes), _MOST_NOISE * self._size)
 
     def _damp(self, given: Any, step: Any) -> bool:
         """Shorten the step, which SNES subtracts, until it brings the solution nearer."""
@@ -125,7 +133,7 @@ class Newton:
             self._merit(solution),
             self._norm(solution),
         )
-        may_be_noise = length <= max(_NOISE * self._size, 4 * self._noise)
+        may_be_noise = length <= max(_NOISE * self._size, 4 * self._noise, self._floor(solution))
         for damping in _DAMPINGS:
             found = self._merit(solution - damping * direction)
             self._stalled = may_be_noise and np.isfinite(found) and not found < 0.7 * merit
