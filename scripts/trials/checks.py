@@ -113,9 +113,7 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
     with h5py.File(run.folder / "rom.h5") as file:
         points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
     wrong = np.abs(run.plain(full) - run.truths(reference, points))
-    rounding = _rounding(run)
-    if decades(run.case) > 10 and run.model.bound_kind == "rigorous":  # which allows for round-off
-        wrong = np.maximum(wrong - np.minimum(_bounds(run, points), 0.01), 0.0)
+    rounding = _rounding(run) + 2 * _stated(run)
     if (wrong > noise + rounding + 0.01 * deviations).any() and not run.warned("round-off"):
         yield f"the full solves are off by {wrong.max(axis=0)}, with deviations {deviations}"
     errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
@@ -190,7 +188,7 @@ def _mesh_error_faults(run, deviations, noise):
     if is_alike and not tetrahedra and len(body.cells) < 1000:
         wrong = np.abs(values[1, :2] - run.truths(Reference(case, body.refined()), points[:2]))
         wrong[:, run.model.output_names.index("probe")] = 0
-        allowed = noise + 4 * _rounding(run) + 0.01 * deviations
+        allowed = noise + 4 * _rounding(run) + 8 * _stated(run) + 0.01 * deviations
         if (wrong > allowed).any() and not run.warned("round-off"):
             yield f"the solves on the finer mesh are off by {wrong.max(axis=0)}"
 
@@ -201,6 +199,13 @@ def _rounding(run):
     rounding = 1e-15 * 10 ** min(traits["contrast"] + traits["spread"], 9)
     magnified = np.sqrt(traits["count"]) / min(run.strength, 1) / traits["thickness"] ** 2
     return rounding * np.where(run.is_flux, magnified, 1)
+
+
+def _stated(run):
+    """Past ten decades of stiffness, the round-off that the run itself allows for, up to 0.5%."""
+    with h5py.File(run.folder / "rom.h5") as file:
+        stated = file["resolution"][:] / run.sizes / run.case.swing
+    return np.minimum(stated, 0.005) * (decades(run.case) > 10)
 
 
 def _field_faults(run, reference, deviations):
@@ -297,5 +302,6 @@ def _twin_faults(run, twin, fresh, deviations, size):
         )
     rounding = 1000 * _rounding(run) * run.is_flux  # the twin's level may be 1000 swings
     rounding += 1e-3 * size * (run.case.traits["extra"] == "interpolated")  # at other points
+    rounding += 2 * (_stated(run) + _stated(twin))
     if (differences > 0.002 * deviations + 3 * measured + 1e-6 * size + rounding).any():
         yield f"the twin differs by {differences}, with deviations {deviations}"
