@@ -51,7 +51,7 @@ def test_stored_checkpoints_resume_without_a_solve():
 @parallel(1, 3)
 def test_unfinished_runs_in_kelvin_resume_to_the_right_model():
     """Version 1 kept the level in its snapshots, and version 2 interpolated every formula."""
-    for name in "1-unfinished", "2-unfinished", "2-interpolated":
+    for name in "1-unfinished", "2-unfinished", "2-interpolated", "3-unfinished":
         sample = SAMPLES / f"run-{name}"
         expected = json.loads((sample / "expected.json").read_text())
         with shared_folder() as folder:
