@@ -16,18 +16,18 @@ _FLAGS = ("-std=gnu11", "-O2", "-ffp-contract=fast", "-fPIC", "-shared", "-pthre
 _COMPILE_SECONDS = 60
 
 
-def load_library(source: Path) -> ctypes.CDLL | None:
+def load_library(source: Path, *macros: str) -> ctypes.CDLL | None:
     """The library of a C file, or None without a compiler or a usable cache folder."""
     try:
-        return _library(source)
+        return _library(source, macros)
     except (OSError, ValueError, RuntimeError, subprocess.SubprocessError):
         return None
 
 
-def _library(source: Path) -> ctypes.CDLL:
+def _library(source: Path, macros: tuple[str, ...]) -> ctypes.CDLL:
     # Nodes that share a home may differ in processor or C library, so each kind has its own file.
     features = processor_features()
-    flags = (*_FLAGS, "-march=native") if features else _FLAGS
+    flags = (*_FLAGS, *["-march=native"] * bool(features), *(f"-D{each}" for each in macros))
     system = (platform.system(), platform.machine(), platform.libc_ver(), features, flags)
     key = hashlib.sha256(source.read_bytes() + repr(system).encode()).hexdigest()[:20]
     folder = _cache_folder() / "kernels"

@@ -143,12 +143,12 @@ def heat_sink(bench):
         )
     )
     part = replace(whole, samples=SINK_NODES)
-    run, result = bench.ours(whole), bench.baseline("plain-sink", part, against=whole)
-    further = result["per_node_seconds"] * (whole.samples - part.samples) / (part.samples - 1)
-    details = (
-        f"scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; {_profile(run)}"
-    )
-    yield _faster(heat_sink.__doc__, run.seconds, result["seconds"] + further, 1, details)
+    run = bench.ours(whole)
+    for solver, what in ("own", heat_sink.__doc__), ("ours", "The same, given our GAMG threshold"):
+        result = bench.baseline("plain-sink", part, solver, against=whole)
+        further = result["per_node_seconds"] * (whole.samples - part.samples) / (part.samples - 1)
+        details = f"scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; "
+        yield _faster(what, run.seconds, result["seconds"] + further, 1, details + _profile(run))
 
 
 def lognormal(bench):
@@ -189,14 +189,16 @@ def advection(bench):
     whole = bench.scaled(Workload(problem="advection"))
     part, totals = replace(whole, samples=SINK_NODES // 2), {}
     run = bench.ours(whole)
-    for solver in "gamg", "lu":
+    for solver in "gamg", "lu", "ours":
         result = bench.baseline("plain-advection", part, solver, against=whole)
         further = result["per_node_seconds"] * (whole.samples - part.samples) / (part.samples - 1)
         totals[solver] = result["seconds"] + further
+    tuned = totals.pop("ours")
     details = ", ".join(f"{name} {seconds:.0f} s" for name, seconds in totals.items())
     details += f", scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; "
     details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
     yield _faster(advection.__doc__, run.seconds, min(totals.values()), 3, details)
+    yield _faster("The same, given our GAMG threshold", run.seconds, tuned, 1)
     yield _derivatives("Advection", bench.online("outputs", run, 20_000))
 
 

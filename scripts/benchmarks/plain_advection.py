@@ -20,6 +20,7 @@ solvers = {
     | {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
     | {"mg_levels_ksp_max_it": 1, "pc_gamg_coarse_eq_limit": 1000, "mg_coarse_sub_pc_type": "lu"},
 }
+solvers["ours"] = solvers["gamg"] | {"pc_gamg_threshold": 0.06, "pc_gamg_threshold_scale": 0.5}
 measure, walls = fd.dx(degree=3), fd.DirichletBC(space, 0, "on_boundary")
 solver = fd.LinearVariationalSolver(
     fd.LinearVariationalProblem(form * measure, (1 + s * x) * test * measure, solution, bcs=walls),

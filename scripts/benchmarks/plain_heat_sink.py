@@ -22,6 +22,7 @@ solver = fd.LinearVariationalSolver(
         "pc_type": "gamg",
         "ksp_norm_type": "natural",
         "ksp_rtol": task.tolerance,
+        **({"pc_gamg_threshold": 0.02} if task.solver == "ours" else {}),
     },
 )
 volumes = fd.assemble(v * fd.dx).dat.data_ro

@@ -52,6 +52,34 @@ def test_high_contrast_leaves_the_shared_preconditioner():
     assert not truth.solver.solves["shared"] and truth.solver.iterations < 20 * 200
 
 
+@parallel(2)
+def test_single_precision_costs_no_iterations_in_any_units():
+    from wrom_hpc.solvers import batches
+
+    for unit, route in itertools.product((1e-45, 1.0, 1e45), ("shared", "adapted")):
+        iterations = []
+        for limit in 0.0, batches._ROUNDED_CONDITION:
+            truth = truth_of(study_of((3, 3), 30, default=log_uniform(unit, 20 * unit)))
+            points = truth.parameters.sample(11, seed=1)
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(batches, "_ROUNDED_CONDITION", limit)
+                solutions = by_route(truth, route, points, 1e-12)
+            assert energy_errors(truth, points, solutions).max() < 1e-12
+            assert (truth.solver._methods[route, True]._rounded is not None) == bool(limit)
+            iterations.append(truth.solver.iterations)
+        assert iterations[1] <= 1.1 * iterations[0], (unit, route)
+
+
+@parallel(1, 2)
+def test_the_condition_that_allows_single_precision_is_about_right():
+    laws = {"default": uniform(1, 3), "y5": uniform(1e7, 3e7)}
+    truth = truth_of(study_of((3, 3), 24, parameters=laws))
+    matrix = Dense(truth).matrix(truth.parameters.mean)
+    scales = np.diag(matrix) ** -0.5
+    exact = 1 / np.linalg.eigvalsh(matrix * scales * scales[:, None])[0]
+    assert exact > 1e8 and 0.3 * exact < truth.solver.mean.conditioning[1] < 3 * exact
+
+
 @parallel(1, 3)
 def test_a_vector_problem_in_lanes():
     from wrom_hpc.examples.elasticity.beam import problem
@@ -153,3 +181,14 @@ def test_the_bound_of_a_large_mesh_holds_down_to_round_off_and_resumes():
             else:
                 assert 0.3 < np.median(ratios) < 3
         assert np.median(result.model.error_bound(points)) < 1e-9
+
+
+@parallel(1, 2, 3)
+def test_many_products_at_once_are_those_of_each_vector():
+    from wrom_hpc.algebra.vectors import multiply
+
+    truth = thermal_truth(3, 90)
+    rows = truth.probes(7)
+    for matrix in truth.mean_matrix, truth.terms._stacked:
+        each = np.concatenate([multiply(matrix, row[None]) for row in rows])
+        np.testing.assert_allclose(multiply(matrix, rows), each, rtol=0, atol=1e-14)

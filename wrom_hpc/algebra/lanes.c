@@ -1,22 +1,23 @@
 /* Sparse matrices on 8 interleaved vectors, one in each lane of the vector unit.
  *
  * A matrix is this rank's rows. Its values are shared by the lanes, or `wide`, with one for each.
- * Columns from `own` on are ghosts: copies of other ranks' entries, in an array of their own. */
+ * Columns from `own` on are ghosts: copies of other ranks' entries, in an array of their own.
+ * The file is compiled twice: with REAL as double, and as float. */
 #include <stdint.h>
 #include <string.h>
 
 #define LANES 8
 #define INLINE static inline __attribute__((always_inline))
 
-typedef double lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
+typedef REAL lanes __attribute__((vector_size(LANES * sizeof(REAL)), aligned(sizeof(REAL))));
 
 typedef struct {
     int64_t rows, own, wide;
     const int32_t *starts, *columns;
     const int32_t *diagonals; /* square matrices: where each row's diagonal is stored */
     const uint8_t *bordering; /* whether a row has ghosts */
-    const double *values;
-    double *inverses; /* square matrices: the smoother's reciprocal diagonal */
+    const REAL *values;
+    REAL *inverses; /* square matrices: the smoother's reciprocal diagonal */
     lanes *ghosts;
 } matrix;
 
@@ -48,7 +49,7 @@ INLINE lanes row_sum(const int wide, const matrix a, int64_t i, const lanes *x)
     return even + odd;
 }
 
-INLINE void product(const int wide, const matrix a, const lanes *x, const lanes *base, double sign,
+INLINE void product(const int wide, const matrix a, const lanes *x, const lanes *base, REAL sign,
                     lanes *y)
 {
     for (int64_t i = 0; i < a.rows; i++) {
@@ -125,8 +126,22 @@ void invert_diagonal(const matrix *a)
     }
 }
 
+/* From double precision to REAL and back, times a scale. The cap keeps the rows of Dirichlet dofs
+ * finite, whose diagonal is 1 in any units. */
+void round_off(int64_t n, const double *restrict x, double scale, REAL *restrict y)
+{
+    for (int64_t i = 0; i < n * LANES; i++)
+        y[i] = scale * x[i] > 1e30 ? 1e30 : scale * x[i];
+}
+
+void extend(int64_t n, const REAL *restrict x, double scale, double *restrict y)
+{
+    for (int64_t i = 0; i < n * LANES; i++)
+        y[i] = scale * x[i];
+}
+
 /* values = sum_q theta_q times row q of a sparse table. */
-void combine(int64_t terms, const int64_t *starts, const int32_t *slots, const double *shares,
+void combine(int64_t terms, const int64_t *starts, const int32_t *slots, const REAL *shares,
              const lanes *theta, int64_t count, lanes *values)
 {
     memset(values, 0, count * sizeof(lanes));
@@ -147,7 +162,7 @@ void dot(int64_t n, const lanes *x, const lanes *y, lanes *result)
 void mix(int64_t n, double a, const lanes *x, double b, lanes *y, double c, const lanes *z)
 {
     for (int64_t i = 0; i < n; i++)
-        y[i] = a * x[i] + b * y[i] + c * z[i];
+        y[i] = (REAL)a * x[i] + (REAL)b * y[i] + (REAL)c * z[i];
 }
 
 /* Between `count` rows of length n and lanes, each times its scale. Spare lanes are zero. */

@@ -1,10 +1,12 @@
 """Distributed sparse matrices that act on 8 vectors at once, by the kernels of lanes.c.
 
-A block is an array (n, 8) of this rank's dofs, with one vector in each column.
+A block is an array (n, 8) of this rank's dofs, with one vector in each column. Blocks and
+matrices are in double precision, unless they are called rounded.
 """
 
 from __future__ import annotations
 
+import copy
 import ctypes
 from functools import cache
 from pathlib import Path
@@ -26,6 +28,8 @@ _SIGNATURES: dict[str, list[Any]] = {
     "restrict_residual": [_POINTER] * 5,
     "sweep": [_POINTER, _POINTER, ctypes.c_int, _POINTER],
     "invert_diagonal": [_POINTER],
+    "round_off": [_SIZE, _POINTER, _REAL, _POINTER],
+    "extend": [_SIZE, _POINTER, _REAL, _POINTER],
     "combine": [_SIZE] + [_POINTER] * 4 + [_SIZE, _POINTER],
     "dot": [_SIZE] + [_POINTER] * 3,
     "mix": [_SIZE] + [_REAL, _POINTER] * 3,
@@ -43,10 +47,15 @@ class _Matrix(ctypes.Structure):
 
 @cache
 def _library() -> Any:
-    library = load_library(Path(__file__).with_name("lanes.c"))
-    for name, arguments in _SIGNATURES.items() if library else ():
-        getattr(library, name).argtypes = arguments
-    return library
+    """The kernels by the bytes of their numbers, or None."""
+    source = Path(__file__).with_name("lanes.c")
+    libraries = {8: load_library(source, "REAL=double"), 4: load_library(source, "REAL=float")}
+    if None in libraries.values():
+        return None
+    for library in libraries.values():
+        for name, arguments in _SIGNATURES.items():
+            getattr(library, name).argtypes = arguments
+    return libraries
 
 
 def has_lanes(comm: Any) -> bool:
@@ -54,17 +63,23 @@ def has_lanes(comm: Any) -> bool:
     return comm.allreduce(once_a_node(comm, _library) is not None, op=MPI.LAND)
 
 
-def _call(name: str, *arguments: Any) -> None:
-    getattr(_library(), name)(
+def _call(name: str, *arguments: Any, itemsize: int = 8) -> None:
+    getattr(_library()[itemsize], name)(
         *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
     )
 
 
-def new_block(size: int) -> np.ndarray:
-    """A block of zeros whose rows each fill one cache line."""
-    memory = np.zeros((size + 1) * LANES)
-    start = -memory.ctypes.data % (8 * LANES) // 8
+def new_block(size: int, dtype: Any = float) -> np.ndarray:
+    """A block of zeros whose rows straddle no cache line."""
+    memory = np.zeros((size + 1) * LANES, dtype)
+    start = -memory.ctypes.data % (memory.itemsize * LANES) // memory.itemsize
     return memory[start : start + size * LANES].reshape(size, LANES)
+
+
+def convert(block: np.ndarray, scale: float, other: np.ndarray) -> None:
+    """other = scale times block, where one of the two is rounded."""
+    name = "round_off" if other.itemsize == 4 else "extend"
+    _call(name, len(block), block, scale, other, itemsize=4)
 
 
 def interleave(rows: np.ndarray, block: np.ndarray, scales: np.ndarray | None = None) -> None:
@@ -114,32 +129,52 @@ class LaneMatrix:
         columns[remote] = own + places
         self._bordering = np.zeros(self.size, dtype=np.uint8)
         self._bordering[rows[remote]] = 1
-        self._columns, self._ghosts = columns, new_block(len(wanted))
-        self.values = new_block(len(values)) if wide else values
-        self._inverses = new_block(self.size) if wide else np.zeros(self.size)
+        self._columns = columns
         self._halo = None
         if matrix.comm.size > 1:
             owners = np.searchsorted(ranges, wanted, side="right") - 1
             sources = np.column_stack([owners, wanted - ranges[owners]]).astype(PETSc.IntType)
             self._halo = PETSc.SF().create(matrix.comm)
             self._halo.setGraph(own, None, sources.ravel())
+        self._hold(new_block(len(values)) if wide else values, len(wanted))
+
+    def _hold(self, values: np.ndarray, ghosts: int) -> None:
+        wide, dtype = values.ndim == 2, values.dtype
+        self.values, self._ghosts = values, new_block(ghosts, dtype)
+        self._inverses = new_block(self.size, dtype) if wide else np.zeros(self.size, dtype)
         arrays = (
             self.values if name == "values" else getattr(self, f"_{name}") for name in _ARRAYS
         )
-        self._struct = _Matrix(self.size, own, wide, *(array.ctypes.data for array in arrays))
-        self._handle = ctypes.addressof(self._struct)
+        addresses = (array.ctypes.data for array in arrays)
+        self._struct = _Matrix(self.size, self.own_columns, wide, *addresses)
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        _call(name, ctypes.addressof(self._struct), *arguments, itemsize=self.values.itemsize)
+
+    def rounded(self, scale: float, out: LaneMatrix | None = None) -> LaneMatrix:
+        """This times `scale`, for rounded blocks. `out` is an earlier result to reuse. Local."""
+        wide = self.values.ndim == 2
+        if out is None:
+            out, count = copy.copy(self), len(self.values)
+            out._hold(new_block(count, "f4") if wide else np.empty(count, "f4"), len(self._ghosts))
+        if wide:
+            convert(self.values, scale, out.values)
+        else:
+            out.values[:] = np.minimum(scale * self.values, 1e30)
+        return out
 
     def _fetch(self, x: np.ndarray) -> None:
         if self._halo is not None:
-            self._halo.bcastBegin(doubles(LANES), x, self._ghosts, MPI.REPLACE)
-            self._halo.bcastEnd(doubles(LANES), x, self._ghosts, MPI.REPLACE)
+            arguments = doubles(LANES * x.itemsize // 8), x, self._ghosts, MPI.REPLACE
+            self._halo.bcastBegin(*arguments)
+            self._halo.bcastEnd(*arguments)
 
     def multiply(
         self, x: np.ndarray, y: np.ndarray, base: np.ndarray | None = None, sign: float = 1.0
     ) -> None:
         """y = A x, or base + sign A x."""
         self._fetch(x)
-        _call("multiply", self._handle, x, base, sign, y)
+        self._call("multiply", x, base, sign, y)
 
     def restrict_residual(
         self, prolongator: LaneMatrix, load: np.ndarray, x: np.ndarray, y: np.ndarray
@@ -148,20 +183,23 @@ class LaneMatrix:
         self._fetch(x)
         halo, ghosts = prolongator._halo, prolongator._ghosts
         y[:], ghosts[:] = 0.0, 0.0
-        _call("restrict_residual", self._handle, prolongator._handle, load, x, y)
+        self._call("restrict_residual", ctypes.addressof(prolongator._struct), load, x, y)
         if halo is not None:
-            halo.reduceBegin(doubles(LANES), ghosts, y, MPI.SUM)
-            halo.reduceEnd(doubles(LANES), ghosts, y, MPI.SUM)
+            sums = y.astype(float, copy=False)  # PETSc adds only in its own precision
+            arguments = doubles(LANES), ghosts.astype(float, copy=False), sums, MPI.SUM
+            halo.reduceBegin(*arguments)
+            halo.reduceEnd(*arguments)
+            y[:] = sums
 
     def prepare_sweeps(self) -> None:
         """To be called whenever the values have changed."""
-        _call("invert_diagonal", self._handle)
+        self._call("invert_diagonal")
 
     def sweep(self, load: np.ndarray, x: np.ndarray, direction: int) -> None:
         """Gauss-Seidel within each rank: forward (1), backward (-1), or forward from zero (0)."""
         if direction:
             self._fetch(x)
-        _call("sweep", self._handle, load, direction, x)
+        self._call("sweep", load, direction, x)
 
 
 class LaneOperator(LaneMatrix):

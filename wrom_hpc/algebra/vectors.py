@@ -12,6 +12,8 @@ from petsc4py import PETSc
 from wrom_hpc.errors import InputError
 from wrom_hpc.runtime.collective import total
 
+_LARGE = 2000  # rows of a rank
+
 
 def check_indices(count: float, subject: str) -> None:
     """Refuse a size that PETSc's integers cannot hold. `subject` ends in "has" or "have"."""
@@ -38,12 +40,30 @@ def placed(vec: Any, array: np.ndarray) -> Iterator[Any]:
         vec.resetArray()
 
 
+@contextmanager
+def as_columns(rows: np.ndarray, sizes: tuple[int, int], comm: Any) -> Iterator[Any]:
+    """A dense PETSc matrix on the memory of contiguous rows, which are its columns. Collective."""
+    matrix = PETSc.Mat().createDense((sizes, (None, len(rows))), array=rows.ravel(), comm=comm)
+    yield matrix
+    matrix.destroy()
+
+
 def multiply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
     """The matrix times each row of `vectors`. Collective."""
+    vectors = np.ascontiguousarray(vectors)
+    products = np.empty((len(vectors), matrix.getLocalSize()[0]))
+    # PETSc reads the matrix once for four columns, which pays unless it is small.
+    if len(vectors) >= 4 and matrix.getSize()[0] >= _LARGE * matrix.comm.size:
+        heights, widths = matrix.getSizes()
+        with (
+            as_columns(vectors, widths, matrix.comm) as right,
+            as_columns(products, heights, matrix.comm) as result,
+        ):
+            matrix.matMult(right, result)
+        return products
     if (work := matrix.getAttr("work")) is None:
         matrix.setAttr("work", work := matrix.createVecs())
-    products = np.empty((len(vectors), matrix.getLocalSize()[0]))
-    for vector, product in zip(np.ascontiguousarray(vectors), products, strict=True):
+    for vector, product in zip(vectors, products, strict=True):
         with placed(work[0], vector), placed(work[1], product):
             matrix.mult(*work)
     return products

@@ -41,6 +41,9 @@ def routes_for(matrix: Any, dimension: int) -> dict[str, dict[str, Any]]:
     multigrid = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000, "mg_levels_ksp_max_it": 1}
     multigrid |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
     multigrid |= {"mg_coarse_sub_pc_type": "lu", "pc_gamg_reuse_interpolation": True}
+    # Aggregates then follow the flow, and stop at the jumps of the coefficient.
+    multigrid |= {"pc_gamg_threshold": 0.06 if dimension < 3 else 0.03}
+    multigrid |= {"pc_gamg_threshold_scale": 0.5}
     if given_options("ksp_type", "pc_type", "ksp_max_it"):
         own = {k: v for k, v in gmres.items() if k != "ksp_pc_side"} | {"ksp_max_it": 10_000}
         return {"given": own | ({} if given_options("pc_type") else multigrid)}

@@ -8,16 +8,26 @@ from petsc4py import PETSc
 from wrom_hpc.algebra.lanes import LANES, LaneOperator, interleave, lane_dots, separate
 from wrom_hpc.runtime.options import default_options
 from wrom_hpc.solvers.krylov import Gauge
-from wrom_hpc.solvers.multigrid import AdaptedCycle, Cycle, lane_pc
+from wrom_hpc.solvers.multigrid import AdaptedCycle, Cycle, RoundedCycle, lane_pc
 from wrom_hpc.solvers.systems import Systems
+
+# Up to this condition number a cycle in single precision is right to a percent.
+_ROUNDED_CONDITION = 1e11
 
 
 class LaneKrylov:
-    """A `Method`. The lanes share CG's step lengths, so they are scaled to look alike."""
+    """A `Method`. The lanes share CG's step lengths, so they are scaled to look alike.
+
+    `unit` and `condition` are those of `Approximation.conditioning`.
+    """
 
     width = LANES
 
-    def __init__(self, operator: LaneOperator, cycle: Cycle, gauge: Gauge) -> None:
+    def __init__(
+        self, operator: LaneOperator, cycle: Cycle, gauge: Gauge, unit: float, condition: float
+    ) -> None:
+        self._unit, self._condition = unit, condition
+        self._rounded: RoundedCycle | None = None
         self._operator, self._cycle, self._gauge = operator, cycle, gauge
         self._ksp = PETSc.KSP().create(cycle.comm)
         with default_options({"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "none"}):
@@ -60,6 +70,17 @@ class LaneKrylov:
         squares = lane_dots(self._cycle.comm, self._given, self._result)[: len(residuals)]
         return np.sqrt(np.abs(squares) / self._gauge.ends(self._systems)[0])
 
+    def _quickest_cycle(self) -> Cycle:
+        alphas, betas = self._systems.alphas, self._systems.betas
+        spread = 1.0 if self._gauge.shared else (betas / alphas).max()
+        if not self._condition * spread < _ROUNDED_CONDITION:
+            return self._cycle
+        if self._rounded is None:
+            self._rounded = RoundedCycle(self._cycle, self._unit)
+        elif not self._gauge.shared:
+            self._rounded.follow()
+        return self._rounded
+
     def correct(
         self, residuals: np.ndarray, energies: np.ndarray, tolerance: float, limit: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -74,6 +95,7 @@ class LaneKrylov:
             )
 
         self._ksp.setTolerances(max_it=limit)
+        self._preconditioner.function = self._quickest_cycle().apply
         try:
             errors = self._gauge.solve(
                 self._ksp, self._vectors, systems, sizes, energies, tolerance

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from wrom_hpc.algebra.lanes import LANES, LaneMatrix, has_lanes, lane_dots, new_block
+from wrom_hpc.algebra.lanes import LANES, LaneMatrix, convert, has_lanes, lane_dots, new_block
 from wrom_hpc.runtime.collective import total
 
 _SWEEPS = 2
@@ -61,8 +61,11 @@ class Cycle:
         self._coarse_rows = slice(*matrices[-1].getOwnershipRange())
         self._coarse = [[new_block(each.own_columns) for _ in range(2)] for each in self._up]
 
-    def apply(self, load: np.ndarray, x: np.ndarray, level: int = 0) -> None:
+    def apply(self, load: np.ndarray, x: np.ndarray) -> None:
         """x = B load, for blocks."""
+        self._descend(load, x, 0)
+
+    def _descend(self, load: np.ndarray, x: np.ndarray, level: int) -> None:
         if level == len(self.matrices):
             whole = np.zeros((self._roots.shape[1], LANES))
             whole[self._coarse_rows] = load
@@ -75,7 +78,7 @@ class Cycle:
         for sweep in range(_SWEEPS):
             matrix.sweep(load, x, min(sweep, 1))
         matrix.restrict_residual(up, load, x, coarse_load)
-        self.apply(coarse_load, correction, level + 1)
+        self._descend(coarse_load, correction, level + 1)
         up.multiply(correction, x, x)
         for _ in range(_SWEEPS):
             matrix.sweep(load, x, -1)
@@ -104,16 +107,44 @@ class AdaptedCycle(Cycle):
             each.prepare_sweeps()
 
 
+class RoundedCycle(Cycle):
+    """A cycle in single precision, which moves half the bytes. Its blocks are ordinary ones.
+
+    It is off by about 1e-7 times the root of the condition number, and so serves CG, but not
+    the error bound. `unit` is the size of the matrix's entries, and its root that of a load.
+    """
+
+    def __init__(self, exact: Cycle, unit: float) -> None:
+        vars(self).update(vars(exact))
+        self._exact, self._unit = exact, unit
+        self.matrices = [each.rounded(1 / unit) for each in exact.matrices]
+        self._up = [each.rounded(1.0) for each in exact._up]
+        self._coarse = [[new_block(len(each), "f4") for each in pair] for pair in exact._coarse]
+        self._fine = [new_block(exact.matrices[0].size, "f4") for _ in range(2)]
+        self.follow()
+
+    def follow(self) -> None:
+        """Take the values that the exact cycle has now."""
+        self._roots = self._exact._roots * self._unit**0.5
+        for exact, rounded in zip(self._exact.matrices, self.matrices, strict=True):
+            exact.rounded(1 / self._unit, rounded).prepare_sweeps()
+
+    def apply(self, load: np.ndarray, x: np.ndarray) -> None:
+        convert(load, self._unit**-0.5, self._fine[0])
+        self._descend(self._fine[0], self._fine[1], 0)
+        convert(self._fine[1], self._unit**-0.5, x)
+
+
 class LaneShell:
     """A function of blocks as a PETSc matrix or preconditioner, on interleaved vectors."""
 
     def __init__(self, function: Callable[[np.ndarray, np.ndarray], None]) -> None:
-        self._function = function
+        self.function = function
         self._last: tuple[np.ndarray, ...] = ()
 
     def mult(self, _: Any, given: Any, result: Any) -> None:
         self._last = given.array_r.reshape(-1, LANES), result.array_w.reshape(-1, LANES)
-        self._function(*self._last)
+        self.function(*self._last)
 
     apply = mult
 

@@ -48,6 +48,8 @@ def multigrid_options(dimension: int) -> dict[str, Any]:
         # The set-up serves many solves, so a dearer one pays; but in 3-D a second smoothing
         # makes the coarse matrices too dense.
         "pc_gamg_agg_nsmooths": 2 if dimension < 3 else 1,
+        # Aggregates then stop at the jumps of the coefficient.
+        "pc_gamg_threshold": 0.02,
         "pc_gamg_coarse_eq_limit": 200,
     }
 

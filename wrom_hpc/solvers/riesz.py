@@ -13,10 +13,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from wrom_hpc.algebra import lanes
-from wrom_hpc.algebra.vectors import dots, multiply, placed
+from wrom_hpc.algebra.vectors import as_columns, dots, multiply, placed
 from wrom_hpc.runtime.collective import largest
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.solvers.multigrid import Cycle, lane_pc, suits_lanes
@@ -49,16 +48,12 @@ class FixedSolver:
         # Of several columns, an iterative method reports only the last one's reason.
         step = max(len(loads), 1) if self.ksp.getType() == "preonly" else 1
         for start in range(0, len(loads), step):
-            size = (self.matrix.getSizes()[0], (None, step))
-            right, left = (
-                PETSc.Mat().createDense(
-                    size, array=rows[start : start + step].ravel(), comm=self.matrix.comm
-                )
-                for rows in (loads, solutions)
-            )
-            self.ksp.matSolve(right, left)
-            right.destroy()
-            left.destroy()
+            part, layout = slice(start, start + step), (self.matrix.getSizes()[0], self.matrix.comm)
+            with (
+                as_columns(loads[part], *layout) as right,
+                as_columns(solutions[part], *layout) as left,
+            ):
+                self.ksp.matSolve(right, left)
             try:
                 check_converged(self.ksp)
             except SolveFailed as failure:
@@ -116,6 +111,24 @@ class Approximation:
     def lowest_of_petsc(self) -> float:
         """`lowest` for PETSc's own cycle, whose smoother is not that of the lanes."""
         return self._lowest_of_petsc[0] or 1e-12
+
+    @cached_property
+    def conditioning(self) -> tuple[float, float]:
+        """The size of the matrix's entries, and about its condition once the diagonal is 1.
+
+        That takes two steps of inverse iteration, with the cycle for the inverse.
+        """
+        assert self.cycle is not None
+        comm, diagonal = self.cycle.comm, self.matrix.getDiagonal().array_r[:, None].copy()
+        unit = float(largest(comm, diagonal[self._noise[0] != 0].max(initial=0.0)))
+        load, x = (lanes.new_block(len(diagonal)) for _ in range(2))
+        lanes.interleave(self._noise, load)
+        self.cycle.apply(load, x)
+        np.multiply(diagonal, x, out=load)
+        self.cycle.apply(load, x)
+        energies = lanes.lane_dots(comm, load, x)
+        np.multiply(diagonal, x, out=load)
+        return unit, float((lanes.lane_dots(comm, load, x) / energies).max())
 
     def degree(self, accuracy: float) -> float:
         """How many Chebyshev steps leave a relative error of `accuracy`; infinite if none do."""

@@ -94,7 +94,8 @@ class Solver:
         mean, cycle = self.mean, self.mean.cycle
         if in_lanes and cycle is not None:
             cycle = cycle if route == "shared" else AdaptedCycle(cycle, self._operator)
-            return LaneKrylov(self._operator, cycle, Gauge(mean.lowest, route == "shared"))
+            gauge = Gauge(mean.lowest, route == "shared")
+            return LaneKrylov(self._operator, cycle, gauge, *mean.conditioning)
         if route == "shared":
             # A direct solver of the user's has to factorise each matrix.
             shared = mean.ksp.getType() != "preonly"
@@ -110,8 +111,7 @@ class Solver:
         if self._renewed is not None:
             self._renewed.destroy()
         matrix.setNearNullSpace(self.mean.matrix.getNearNullSpace())
-        # Aggregates then stop at the jumps of the coefficient.
-        options = {"pc_gamg_threshold": 0.01, "pc_gamg_agg_nsmooths": 1}
+        options = {"pc_gamg_agg_nsmooths": 1}
         self._renewed = configured(
             matrix, multigrid_options(self._dimension) | options, "", ritz=True
         )

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from wrom_hpc.online.certificate import Coercivity
 
@@ -31,6 +30,8 @@ def _vertex(bound: Coercivity, known: np.ndarray, theta: np.ndarray) -> np.ndarr
     costs = theta[live] * sizes
     costs = costs / np.linalg.norm(costs) + 1e-6 * np.cos(np.arange(1, len(live) + 1) ** 2)
     box = np.column_stack([bound.lower[live], bound.upper[live]]) / sizes[:, None]
+    from scipy import optimize  # slow to import, and seldom needed
+
     found = optimize.linprog(
         costs, -rows / lengths[:, None], -known[:, -1] / lengths, bounds=box, method="highs-ds"
     )
