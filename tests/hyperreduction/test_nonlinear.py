@@ -167,3 +167,18 @@ def test_what_is_refused_before_any_solve():
         problem = {k: v for k, v in (base | {"dirichlet": {11: 1}} | keys).items() if v is not None}
         with pytest.raises(InputError, match=message):
             run(problem, {"a": uniform(1, 2)})
+
+
+@parallel(1, 3)
+def test_a_saturating_reaction_stays_on_its_side_of_the_pole():
+    """Below c = -K there are false solutions. Where the substrate runs out, the flow is known."""
+    problem = {"mesh": mesh_file(square(24), [1, 0.1]), "solution": "c", "conductivity": 1}
+    problem |= {"source": "-V * c / (K + c)", "dirichlet": {11: 1}, "degree": 2}
+    parameters = {"V": uniform(8, 20), "K": log_uniform(0.01, 0.1)}
+    tables = {"training": {"samples": 16}, "reduction": {"size": 10}, "statistics": {"samples": 0}}
+    result = run(problem | {"outputs": END | FLUXES}, parameters, **tables, **CHECKED)
+    points = result.model.sample(50)
+    (rate, half), outputs = points.T, result.model.outputs(points)
+    flows = 0.1 * np.sqrt(2 * rate * (1 - half * np.log1p(1 / half)))
+    np.testing.assert_allclose(outputs["f11"], flows, rtol=1e-3)
+    assert np.abs(outputs["end"]).max() < 0.02

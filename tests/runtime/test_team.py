@@ -2,7 +2,7 @@
 
 import gc
 
-from tests.support import parallel
+from tests.support import launch, parallel
 from tests.truths import world
 
 
@@ -18,3 +18,18 @@ def test_a_groups_mesh_outlives_its_team():
     gc.collect()
     assert comm and abs(fd.assemble(1 * fd.dx(mesh)) - 1) < 1e-14
     assert Team(world(), 2).comm == comm
+
+
+def test_the_process_ends_though_one_rank_outlives_an_object():
+    script = """
+from mpi4py import MPI
+from petsc4py import PETSc
+from wrom_hpc.runtime.garbage import secure_exit
+secure_exit(MPI.COMM_WORLD)
+ksp = PETSc.KSP().create()
+pc = ksp.getPC()
+if MPI.COMM_WORLD.rank:  # as when Python's collector comes earlier on this rank
+    del pc
+ksp.destroy()
+"""
+    launch("-c", script, ranks=2, timeout=30)

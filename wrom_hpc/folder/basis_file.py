@@ -18,6 +18,7 @@ from wrom_hpc.files import partial_path, sync, writing
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import data_of, load
 from wrom_hpc.runtime.collective import on_root
+from wrom_hpc.runtime.garbage import secure_exit
 from wrom_hpc.runtime.internals import agree_on_distribution, file_for_one_mesh
 
 FORMAT_VERSION = 1
@@ -94,6 +95,7 @@ class Basis:
     """
 
     def __init__(self, directory: Path, comm: Any) -> None:
+        secure_exit(comm)
         self.model = load(directory / "rom.h5")
         data, path = data_of(self.model), directory / "basis.h5"
         name = on_root(comm, lambda: _mesh_name(path, data))

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from wrom_hpc.errors import WromError
 from wrom_hpc.runtime.collective import collectively
+from wrom_hpc.runtime.garbage import secure_exit
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ class Team:
     """`world` has all ranks, `comm` this group's, `across` this rank's twins in all groups."""
 
     def __init__(self, world: Any, groups: int = 1) -> None:
+        secure_exit(world)
         self.world = world
         self.groups = groups
         self.group = world.rank // (world.size // groups)

@@ -12,7 +12,7 @@ from typing import Any
 
 import firedrake
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from wrom_hpc.algebra.halo import Halo
 from wrom_hpc.coefficients import gauss_points
@@ -22,6 +22,8 @@ from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
 from wrom_hpc.problems.diffusion.parts import Part, flow, times_u
+from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.reading.poles import fenced
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import collectively, total
 
@@ -83,6 +85,8 @@ class PointwiseParts:
 
     def balance(self, inflows: Iterable[PointwiseTerm], start: float) -> float | None:
         """The stable uniform u, nearest to `start`, at which nothing flows in on the whole."""
+        from scipy import optimize  # slow to import, and seldom needed
+
         functions = [(term.points.weights[..., None], self._at_mean(term)) for term in inflows]
 
         def inflow(level: float) -> float:
@@ -107,6 +111,9 @@ class PointwiseParts:
             value, slope = self._at_mean(term)(level)
             with collectively(self._formulas.comm):
                 self._check(term, value, level)
+            # Beyond a pole, as of c / (K + c), Newton's method would find false solutions.
+            sign_of = partial(self._sign, term, level)
+            term.formula = fenced(term.formula, self._formulas.solution, sign_of)
             coefficient = value if term.conducts else np.nan_to_num(-slope, posinf=0.0).clip(0.0)
             weights = term.points.weights
             sums = np.array([(weights * coefficient[..., 0]).sum(axis=1), weights.sum(axis=1)])
@@ -123,6 +130,16 @@ class PointwiseParts:
                 expanded = Expanded({STAND_IN: factor}, [], True, partial(_given, none))
                 parts.append(Part(expanded, density, over or firedrake.dx))
         return parts
+
+    def _sign(self, term: PointwiseTerm, level: float, part: Expression) -> int:
+        """That of a part of the formula, at the mean parameter and u = `level`; 0 if it varies."""
+        space = self._formulas.parameters
+        known = term.known(dict(zip(space.names, space.mean[:, None], strict=True)))
+        values = np.broadcast_to(
+            part.evaluate(known | {self._formulas.solution: level}), (term.points.weights.size, 1)
+        )
+        others = total(self._formulas.comm, [np.sum(~(values > 0)), np.sum(~(values < 0))])
+        return int(not others[0]) - int(not others[1])
 
     def _check(self, term: PointwiseTerm, value: np.ndarray, level: float) -> None:
         if not (np.isfinite(value).all() and (not term.conducts or (value > 0).all())):

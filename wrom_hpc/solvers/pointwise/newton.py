@@ -182,6 +182,9 @@ class Newton:
         """Turn a guess into u_0, and return its relative error. `equation` is left there."""
         self._equation, self._fault, self._iterations = equation, "", 0
         reason = self._run_any_way(solution, tolerance)
+        if reason == _REASON.DIVERGED_FUNCTION_DOMAIN:  # the guess's fault
+            solution[:] = 0.0
+            reason = self._run_any_way(solution, tolerance)
         if reason <= 0:
             solution[:] = 0.0
             for spring in SPRINGS:
