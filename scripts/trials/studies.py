@@ -186,7 +186,12 @@ def _physics(random, body, frame, scales, traits):
         }
         return name
 
-    tags = sorted(set(body.regions.tolist()))
+    def sink(size, shape):
+        sources, tag = problem.setdefault("source", {}), int(random.choice(tags))
+        sources[tag] = f"{sources.get(tag, 0)} - {amount('c', size)} * {shape}"
+        problem["solution"] = "T"
+
+    tags, rise = sorted(set(body.regions.tolist())), f"((T - {level!r}) / {swing!r})"
     # Fixed sizes and random spreads together keep to a contrast of 1e9.
     steps = 10 ** (
         min(traits["contrast"], 9 - traits["spread"])
@@ -229,6 +234,8 @@ def _physics(random, body, frame, scales, traits):
     if extra == "graded":
         parameters["a"] = {"distribution": "uniform", "bounds": [-0.8, 0.8]}
         problem["conductivity"][1] += f" * (1 + a * cos(3 * {along}))"
+        if random.random() < 0.5:
+            sink(10 ** random.uniform(-2, 2) * power, f"(1 + {along}^2) * {rise}")
     elif extra == "position":
         heights = frame.place(body.points)[:, 1]
         low, span = float(heights.min()), float(np.ptp(heights))
@@ -251,21 +258,22 @@ def _physics(random, body, frame, scales, traits):
         if random.random() < 0.3 and "convection" in problem:
             cooling["coefficient"] += f" / (1 + a * {along})"
     elif extra == "advection":
-        speed = amount("v", 10 ** random.uniform(-1, 5) * conductivity / length, 1.0, 0.8)
+        peclet = 10 ** random.uniform(-1, 5)
+        speed = amount("v", peclet * conductivity / length, 1.0, 0.8)
         shear = f" * (1 + {frame.coordinate(1)})" * (random.random() < 0.5)
         problem["velocity"] = [f"{a!r} * {speed}{shear}" for a in frame.rotation[:, 0].tolist()]
         if ends == "cooled":  # or nothing would say what comes in
             problem |= {"dirichlet": {LEFT: hot}, "flux": {}}
+        if random.random() < 0.4:
+            sink(10 ** random.uniform(-2, 2) * peclet * power, rise)
     elif extra == "nonlinear":
-        rise = f"((T - {level!r}) / {swing!r})"
         kinds = random.permutation(4)[: random.integers(1, 4)]
         problem["solution"] = "T"
         if 0 in kinds or (len(kinds) == 1 and kinds[0] == 3 and "convection" not in problem):
             for tag in tags[: random.integers(1, 3)]:
                 problem["conductivity"][tag] += f" * (1 + {amount('b', 0.4)} * tanh({rise}))"
         if 1 in kinds:
-            sources, tag = problem.setdefault("source", {}), int(random.choice(tags))
-            sources[tag] = f"{sources.get(tag, 0)} - {amount('c', 5 * power)} * ({rise} + {rise}^3)"
+            sink(5 * power, f"({rise} + {rise}^3)")
         if 2 in kinds:
             radiation = f"-{amount('e', power * length)} * ((1 + {rise} / 3)^4 - 1)"
             problem.setdefault("flux", {})[SKIN] = radiation

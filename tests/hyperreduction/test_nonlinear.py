@@ -156,6 +156,7 @@ REFUSED = [
     ({"dirichlet": {11: "T"}}, "dirichlet.11 uses the solution T"),
     ({"conductivity": "a * (T - 2)"}, "not positive and finite .* T = 1 as"),
     ({"dirichlet": {}, "flux": {12: "1 + T^2"}}, "nothing fixes the level of T"),
+    ({"dirichlet": {}, "source": "1 - (a - 1) * T"}, "every rate of decay can reach zero"),
     ({"solution": None}, "parameters.T: the problem uses"),
 ]
 

@@ -188,7 +188,8 @@ REFUSED = [
     ({"velocity": "a"}, {}, "problem.velocity: it needs a formula for each axis"),
     ({"velocity": ["sin(a * y)", 0]}, {}, r"problem.velocity\[0\]: .* is not affine"),
     ({"velocity": ["T", 0], "solution": "T"}, {}, "uses the solution T"),
-    ({"source": "-T", "solution": "T"}, {}, "does not go with a source that uses T"),
+    ({"source": "-T^3", "solution": "T"}, {}, 'only with a source such as "q - rate . T"'),
+    ({"source": "(a - 1.5) * T", "solution": "T"}, {}, "never negative; change problem.source"),
     ({}, {"duals": ["integrl"]}, 'reduction.duals: no output "integrl"'),
     ({"conductivity": "exp(a * x)"}, {"duals": ["integral"]}, "duals is for affine problems"),
 ]

@@ -142,6 +142,10 @@ class Formulas:
             values[name] = values[name] + sum(ranges[key] * mode for key, mode in modes.items())
         return {**ranges, **values}
 
+    def enclosure(self, sites: Sites, piece: Piece) -> Interval:
+        """At each of its sites, an interval around the formula's values for all parameters."""
+        return enclose(piece.formula, self._ranges(sites, piece))
+
     def positive_rows(self, sites: Sites, piece: Piece) -> np.ndarray:
         """The rows at which the formula is positive for all parameters, or may be for some u."""
         if self.uses_solution(piece.formula):

@@ -3,6 +3,9 @@
 tau = h / (2 |v|) max(0, 1 - 1 / Pe), with the cell's Peclet number Pe = |v| h / (2 k). To keep that
 affine, |v| and k are each taken as a function of place times one of the parameters. Then 1 / Pe is
 s(x) / r(y), and tau is interpolated in s between a few levels, each with a coefficient of its own.
+
+A decay is part of f. Then the term is semidefinite only together with half of (rate u, w), and only
+if tau rate <= 2. So that half counts as stabilising, and tau is held to that limit.
 """
 
 from __future__ import annotations
@@ -24,6 +27,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE
 from wrom_hpc.problems.diffusion.groups import Region
 from wrom_hpc.problems.diffusion.parts import ADVECTING, STABILISING, Part
+from wrom_hpc.problems.diffusion.sources import Source
 from wrom_hpc.problems.diffusion.weak_form import WeakForm
 from wrom_hpc.reading.expressions import COORDINATES, Expression
 from wrom_hpc.reading.text import show
@@ -80,14 +84,17 @@ def _levels(low: float, high: float, least: float, most: float) -> np.ndarray:
 
 
 class Advection:
-    """`operator` and `load` are its parts. `stabilised` is a share of the cells. Collective."""
+    """`operator`, with the decay, and `load` are its parts. `stabilised` is a share of the cells.
+
+    Collective.
+    """
 
     def __init__(
         self,
         weak: WeakForm,
         velocity: Sequence[Region],
         conductivity: Sequence[Region],
-        source: Part,
+        source: Source,
         typical: float,
     ) -> None:
         """`typical` is the value of the solution at which a conductivity that uses it is taken."""
@@ -106,6 +113,11 @@ class Advection:
                 self._stabilise(flow, region)
         cells = total(self._formulas.comm, [self._count, weak.domain.mesh.cell_set.size])
         self.stabilised = float(min(cells[0] / cells[1], 1.0))
+        if source.decay and self.stabilised:
+            half = replace(source.decay, density=lambda rate, u: rate * u / 2)
+            self.operator += [half, replace(half, over=_MEASURE, family=STABILISING)]
+        elif source.decay:
+            self.operator.append(source.decay)
 
     def _flow(self, region: Region) -> _Flow:
         weak, formulas = self._weak, self._formulas
@@ -194,12 +206,28 @@ class Advection:
         self._check(flow)
         self._count += int((s < r.max()).sum())
         levels, rows = _levels(low, high, r.min(), r.max()), weak.cells.space.cell_node_map().values
+        shares = {}
         for level, hat in zip(levels, np.eye(len(levels)), strict=True):
             if level < r.max() * (1 - 1e-9):
                 onset = f"{float(level)!r} * ({factor.text})"
                 theta = Expression(f"max(0, {speed.text} - {onset}) / max({speed.text}, {onset})^2")
-                weights = tau * np.interp(s, levels, hat) * (s < r.max())
-                self._add(flow, theta, weak.cells.function([(rows[cells, 0], weights)]))
+                shares[theta] = tau * np.interp(s, levels, hat) * (s < r.max())
+        for theta, weights in self._limited(shares, cells).items():
+            self._add(flow, theta, weak.cells.function([(rows[cells, 0], weights)]))
+
+    def _limited(
+        self, shares: dict[Expression, np.ndarray], cells: np.ndarray
+    ) -> dict[Expression, np.ndarray]:
+        """The terms of tau in some cells, so that tau rate <= 2 for all parameters."""
+        if self._source.decay is None:
+            return shares
+        tops = {theta: float(self._at_draws(theta).max()) for theta in shares}
+        tau = sum(top * shares[theta] for theta, top in tops.items())
+        excess = np.maximum(1.0, tau * self._source.fastest[cells] / 2)
+        return {
+            Expression(f"min({top!r}, {theta.text})"): shares[theta] / excess
+            for theta, top in tops.items()
+        }
 
     def _check(self, flow: _Flow) -> None:
         formulas, start = self._formulas, f"{self._formulas.label}: problem.{flow.key}"
@@ -211,9 +239,10 @@ class Advection:
         for term in self._weak.pointwise.terms:
             if term.key.startswith("source"):
                 raise InputError(
-                    f"{start} needs stabilising, which does not go with a source that uses "
-                    f"{formulas.solution}; raise problem.refine until the cells' Peclet numbers "
-                    "are below 1"
+                    f"{start} needs stabilising, which goes only with a source such as "
+                    f'"q - rate * {formulas.solution}", whose rate is affine and never negative; '
+                    f"change problem.{term.key}, or raise problem.refine until the cells' Peclet "
+                    "numbers are below 1"
                 )
 
     def _add(self, flow: _Flow, level: Expression, tau: Any) -> None:
@@ -225,12 +254,16 @@ class Advection:
             Part(_expanded(affine), lambda t, u: dot(t, grad(u)), _MEASURE, STABILISING)
         )
         for theta, test in flow.vectors.items():
-            source = _times(self._source.coefficient, _product(level, theta))
-            self.load.append(Part(source, partial(_tested_source, tau * test), _MEASURE))
+            tested = partial(_tested, _product(level, theta), tau * test)
+            self.load.append(tested(self._source.given, 0))
+            if self._source.decay:
+                self.operator.append(tested(self._source.decay, STABILISING))
 
 
-def _tested_source(vector: Any, source: Any, _: Any) -> Any:
-    return source * vector
+def _tested(theta: Expression, vector: Any, part: Part, family: int) -> Part:
+    """A part of the source, tested with theta vector . grad w in place of w."""
+    coefficient = _times(part.coefficient, theta)
+    return Part(coefficient, lambda factor, u: part.density(factor, u) * vector, _MEASURE, family)
 
 
 def _speed(thetas: Sequence[Expression], gram: np.ndarray) -> Expression:

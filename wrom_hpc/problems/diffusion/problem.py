@@ -27,6 +27,7 @@ from wrom_hpc.problems.diffusion.groups import boundaries_of, covering, regions_
 from wrom_hpc.problems.diffusion.joints import check_joints
 from wrom_hpc.problems.diffusion.parts import ADVECTING, STABILISING, exact_form, pairs_of
 from wrom_hpc.problems.diffusion.pointwise_parts import PointwiseParts
+from wrom_hpc.problems.diffusion.sources import source_of
 from wrom_hpc.problems.diffusion.weak_form import WeakForm
 from wrom_hpc.reading.text import show
 from wrom_hpc.study.diffusion import Diffusion, Interpolation, Output
@@ -116,17 +117,20 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
     operator = [*weak.stiffness(layout.conductivity), *convection.values()]
     if not formulas.sketching:
         check_joints(domain, layout.boundaries.values(), layout.where)
-    load = [weak.source(layout.source), *weak.boundary_loads(level, convection)]
-    has_inflows = not all(term.conducts for term in pointwise.terms)
-    typical = weak.typical_value(layout.source) if has_inflows or table.is_nonlinear else level
+    source = source_of(weak, layout.source)
+    load = [source.given, *weak.boundary_loads(level, convection)]
+    has_inflows = source.decay or not all(term.conducts for term in pointwise.terms)
+    nonlinear = any(formulas.uses_solution(f) for k, f in table.formulas() if k not in source.keys)
+    typical = weak.typical_value(layout.source) if has_inflows or nonlinear else level
     operator += pointwise.stand_ins(typical)
     if has_inflows and not (table.dirichlet and table.convection):
         level = typical
-    semidefinite, stabilised = all(part.coefficient.nonnegative for part in operator), 0.0
+    further, stabilised = [source.decay] if source.decay else [], 0.0
+    semidefinite = all(part.coefficient.nonnegative for part in operator + further)
     if layout.velocity:
-        advection = Advection(weak, layout.velocity, layout.conductivity, load[0], typical)
-        operator, load = operator + advection.operator, load + advection.load
-        stabilised = advection.stabilised
+        advection = Advection(weak, layout.velocity, layout.conductivity, source, typical)
+        further, load, stabilised = advection.operator, load + advection.load, advection.stabilised
+    operator += further
     advecting, stabilising = (
         len(
             {
@@ -164,7 +168,7 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
             {n: {"terms": len(f.modes), "variance_share": f.share} for n, f in fields.items()},
             {name: each.flux(operator, load) for name, each in layout.passages.items()},
             domain.legend.plane,
-            pointwise.finished(table.is_nonlinear, [p.tests for p in layout.passages.values()]),
+            pointwise.finished(nonlinear, [p.tests for p in layout.passages.values()]),
             (advecting, stabilising),
             stabilised,
         ),

@@ -24,12 +24,13 @@ from wrom_hpc.problems.diffusion.joints import floating_nodes
 from wrom_hpc.problems.diffusion.parts import Part, flow, given, pairs_of, times_u
 from wrom_hpc.problems.diffusion.pointwise_parts import PointwiseParts
 from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.reading.linear import given_and_rate
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.internals import condition_at
 from wrom_hpc.study.diffusion import Diffusion, keyed
 
 
-def _pieces(regions: Sequence[Region]) -> list[Piece]:
+def pieces_of(regions: Sequence[Region]) -> list[Piece]:
     return [Piece(*each, r.cells) for r in regions for each in keyed(r.key, r.value)]
 
 
@@ -79,7 +80,7 @@ class WeakForm:
         """The formulas for each axis, and those of scalars under None. Their rows are cells."""
         by_axis: dict[int | None, list[Piece]] = {}
         for region in regions:
-            pieces = _pieces([region])
+            pieces = pieces_of([region])
             if isinstance(region.value, Expression):
                 by_axis.setdefault(None, []).extend(pieces)
                 continue
@@ -103,20 +104,6 @@ class WeakForm:
             formulas.require(sites, piece, "positive")
         return Part(formulas.at_sites(sites, inside, "conductivity"), partial(flow, axis), measure)
 
-    def source(self, regions: Sequence[Region]) -> Part:
-        pieces = []
-        for piece in _pieces(regions):
-            if self.formulas.uses_solution(piece.formula):
-                self.pointwise.add_inflow(piece)
-            else:
-                pieces.append(piece)
-        sites, inside, measure = self.in_cells(
-            pieces, QUADRATURE_DEGREE if self.table.velocity else 2
-        )
-        for piece in inside:
-            self.formulas.require(sites, piece, "any")
-        return Part(self.formulas.at_sites(sites, inside), given, measure)
-
     def _on(self, kind: str, group: str, formula: Expression, key: str = "") -> Piece:
         rows = self.boundaries[group].nodes(self.nodes.space)
         return Piece(f"{kind}.{group}{key}", formula, rows)
@@ -135,13 +122,17 @@ class WeakForm:
             anchors.append(self.formulas.positive_rows(nodes, coefficient))
         for piece, over in self._inflows(sources) if table.solution else ():
             if self.formulas.uses_solution(piece.formula) and not piece.key.startswith("conv"):
-                anchors.append(piece.rows if over else nodes.of_cells(piece.rows))
+                rows = piece.rows if over else nodes.of_cells(piece.rows)
+                if linear := given_and_rate(piece.formula, self.formulas.solution):
+                    rows = self.formulas.positive_rows(nodes, Piece(piece.key, linear[1], rows))
+                anchors.append(rows)
         floating = floating_nodes(nodes.space, np.concatenate(anchors))
         comm, where = self.formulas.comm, f"{self.formulas.label}: problem"
         if not comm.allreduce(sum(map(len, anchors))):
+            what = ".convection: every coefficient" if table.convection else ": every rate of decay"
             raise InputError(
-                f"{where}.convection: every coefficient can reach zero, and then nothing fixes "
-                "the level of u; keep one positive, or add [problem.dirichlet]"
+                f"{where}{what} can reach zero, and then nothing fixes the level of u; keep one "
+                "positive, or add [problem.dirichlet]"
             )
         if comm.allreduce(len(floating)):
             point = min(filter(None, comm.allgather(min(nodes.points[floating].tolist() or [[]]))))
@@ -167,7 +158,7 @@ class WeakForm:
         pieces = [(self._on("flux", name, each), name) for name, each in self.table.flux.items()]
         pieces += [(self._exchange(name), name) for name in self.table.convection]
         outer = [(piece, self.boundaries[name]) for piece, name in pieces]
-        return [*((piece, None) for piece in _pieces(sources)), *outer]
+        return [*((piece, None) for piece in pieces_of(sources)), *outer]
 
     def convection(self) -> dict[str, Part]:
         """By group."""
