@@ -183,3 +183,32 @@ def test_a_saturating_reaction_stays_on_its_side_of_the_pole():
     flows = 0.1 * np.sqrt(2 * rate * (1 - half * np.log1p(1 / half)))
     np.testing.assert_allclose(outputs["f11"], flows, rtol=1e-3)
     assert np.abs(outputs["end"]).max() < 0.02
+
+
+@parallel(2)
+def test_a_soil_whose_conductivity_falls_by_seven_decades():
+    """Newton's method alone stalls here, on the mesh and in the model."""
+    import firedrake as fd
+
+    problem = {"mesh": mesh_file(square(8), [2, 1]), "degree": 2, "solution": "h"}
+    problem |= {"conductivity": "(1 + (a * abs(h))^2)^-2.5", "dirichlet": {11: 0, 12: -5}}
+    result = run(problem | {"outputs": FLUXES}, {"a": uniform(2.5, 4)}, training={"samples": 6})
+    h = wrom_hpc.load_basis(result.folder).field([3.0])
+    v = fd.TestFunction(h.function_space())
+    form = (1 + 9 * h**2) ** -2.5 * fd.inner(fd.grad(h), fd.grad(v)) * fd.dx(degree=5)
+    residual, x = fd.assemble(form).dat.data_ro, fd.SpatialCoordinate(v.function_space().mesh())[0]
+    x = fd.Function(h.function_space()).interpolate(x).dat.data_ro
+    flow = world().allreduce(residual[x < 1e-9].sum())
+    assert result.at("f11", a=3) == pytest.approx(flow, rel=1e-3)
+    assert np.abs(residual[np.abs(x - 1) < 0.99]).max() < 1e-3 * flow
+
+
+@parallel(1)
+def test_a_dead_core_has_a_solution_at_every_point():
+    """The residual of sqrt(c) has a local minimum at each point where c runs out."""
+    problem = {"mesh": mesh_file(square(16), [1, 0.1]), "solution": "c", "conductivity": 1}
+    problem |= {"source": "-r * sqrt(max(c, 0))", "dirichlet": {11: 1}, "outputs": FLUXES}
+    model = run(problem, {"r": uniform(20, 100)}, reduction={"size": 10}).model
+    rates = np.linspace(20, 100, 1000)
+    flows = model.outputs(rates[:, None])["f11"]
+    np.testing.assert_allclose(flows, 0.1 * np.sqrt(4 / 3 * rates), rtol=0.015)  # the mesh's

@@ -45,9 +45,12 @@ class Equations:
             yield term, term.at(own, self.quadrature.solution, states)
 
     def linearised(
-        self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL
+        self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL, definite: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Residuals (B, n), NaN where a conductivity is not positive, and Jacobians (B, n, n)."""
+        """Residuals (B, n), NaN where a conductivity is not positive, and Jacobians (B, n, n).
+
+        Those may be asked to have only the `definite` part of each pointwise term.
+        """
         size, first, operator = coordinates.shape[1], self.gammas.shape[1], self.data.operator
         modes = slice(first, first + size)
         matrices = np.tensordot(self.theta[rows], operator[:, :size, :size], 1)
@@ -55,7 +58,8 @@ class Equations:
         with np.errstate(all="ignore"):
             for term, local in self.locals(coordinates, rows):
                 residuals += tested(term, local, modes)
-                matrices += term.jacobians(local, modes, size == operator.shape[1])
+                kept = Local(local.flows, local.stiffness.clip(0.0), None) if definite else local
+                matrices += term.jacobians(kept, modes, size == operator.shape[1])
         return residuals, matrices
 
     def in_lanes(self, size: int) -> bool:

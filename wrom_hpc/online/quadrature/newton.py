@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.quadrature.equations import ALL, Equations
 
 _EVALUATIONS = 120
@@ -16,6 +18,10 @@ _LAST_STEP, _NOISE = 1e-7, 1e-5
 _LEAST_DAMPING = 1e-10
 # Where Newton's method fails, springs tie the solution to its liftings, and are eased in turn.
 SPRINGS = (*(8.0**power for power in range(5, -5, -1)), 0.0)
+# A kink or a steep conductivity can trap it all the same. Then it starts after rounds of Picard's
+# steps, each shortened by RELAXATION, which need not lessen the residual.
+ROUNDS, PICARD_STEPS, RELAXATION = 4, 20, 0.5
+_STARTS: WeakKeyDictionary[ModelData, np.ndarray] = WeakKeyDictionary()
 
 
 def solutions(equations: Equations, sizes: Sequence[int]) -> Iterator[np.ndarray]:
@@ -28,14 +34,49 @@ def solutions(equations: Equations, sizes: Sequence[int]) -> Iterator[np.ndarray
         residuals, matrices = equations.linearised(guesses)
         yield from (steps(matrices[:, :n, :n], residuals[:, :n]) for n in sizes)
         return
+    guesses += _start(equations.data)[: sizes[0]]
     for size in sizes:
-        found = _newton(equations, np.arange(equations.count), guesses[:, :size], 0.0)
-        if len(failed := np.flatnonzero(np.isnan(found).any(axis=1))):
-            found[failed] = 0.0
-            for spring in SPRINGS:
-                found[failed] = _newton(equations, failed, found[failed], spring)
+        found = _any_way(equations, guesses[:, :size])
         guesses = np.nan_to_num(found)
         yield found
+
+
+def _start(data: ModelData) -> np.ndarray:
+    """The solution at the mean parameter. A reaction may have several, and so starts from rest."""
+    if data not in _STARTS:
+        equations = Equations(data, data.parameters.mean[None])
+        start = np.zeros((1, data.operator.shape[1]))
+        if all(term.conducts for term in equations.quadrature.terms):
+            start = np.nan_to_num(_any_way(equations, start))
+        _STARTS[data] = start[0]
+    return _STARTS[data]
+
+
+def _any_way(equations: Equations, guesses: np.ndarray) -> np.ndarray:
+    found = _newton(equations, np.arange(equations.count), guesses, 0.0)
+    for way in _with_springs, _after_picard:
+        if len(failed := np.flatnonzero(np.isnan(found).any(axis=1))):
+            found[failed] = way(equations, failed, 0 * guesses[failed])
+    return found
+
+
+def _with_springs(equations: Equations, rows: np.ndarray, current: np.ndarray) -> np.ndarray:
+    for spring in SPRINGS:
+        current = _newton(equations, rows, current, spring)
+    return current
+
+
+def _after_picard(equations: Equations, rows: np.ndarray, current: np.ndarray) -> np.ndarray:
+    results, active = np.full(current.shape, np.nan), np.arange(len(rows))
+    for _ in range(ROUNDS):
+        for _ in range(PICARD_STEPS):
+            residuals, matrices = equations.linearised(current[active], rows[active], definite=True)
+            current[active] += RELAXATION * steps(matrices, residuals)
+        results[active] = _newton(equations, rows[active], current[active], 0.0)
+        active = np.flatnonzero(np.isnan(results).any(axis=1) & np.isfinite(current).all(axis=1))
+        if not len(active):
+            break
+    return results
 
 
 def steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wrom_hpc.algebra.vectors import multiply, placed
-from wrom_hpc.online.quadrature.newton import SPRINGS
+from wrom_hpc.online.quadrature.newton import PICARD_STEPS, RELAXATION, ROUNDS, SPRINGS
 from wrom_hpc.runtime.options import default_options, given_options
 from wrom_hpc.solvers.advective import routes_for
 from wrom_hpc.solvers.pointwise.equation import Assembler, Equation
@@ -61,7 +61,7 @@ class Newton:
         self._routes = _routes(truth)
         self._snes: Any = None
         self._last: tuple[np.ndarray, np.ndarray | None] | None = None
-        self._spring, self._iterations = 0.0, 0
+        self._spring, self._iterations, self._picard = 0.0, 0, False
         self._set_up()
 
     def _set_up(self) -> None:
@@ -102,7 +102,8 @@ class Newton:
 
     def _linearise(self, _: Any, given: Any, jacobian: Any, preconditioning: Any) -> None:
         self._residual(given.array_r)
-        for matrix, definite in [(jacobian, False), (preconditioning, True)][: 2 - self._direct]:
+        pairs = [(jacobian, self._picard), (preconditioning, True)]
+        for matrix, definite in pairs[: 2 - self._direct]:
             entries = self._equation.entries(self._assembler, definite, self._spring)
             self._truth.terms.filled(entries, matrix)
 
@@ -128,6 +129,9 @@ class Newton:
     def _damp(self, given: Any, step: Any) -> bool:
         """Shorten the step, which SNES subtracts, until it brings the solution nearer."""
         solution, direction = given.array_r, step.array_r * self._truth.terms.free
+        if self._picard:
+            step.array_w[:] = RELAXATION * direction
+            return True
         length, merit, self._size = (
             self._norm(direction),
             self._merit(solution),
@@ -148,6 +152,8 @@ class Newton:
     def _test(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if not np.isfinite(norms[2]) or np.isnan(self._error):
             return _REASON.DIVERGED_LINE_SEARCH
+        if self._picard:
+            return _REASON.CONVERGED_ITS if iteration >= PICARD_STEPS else _REASON.ITERATING
         if norms[2] == 0:
             self._error = 0.0
         if self._stalled or self._error <= self._tolerance * self._size:
@@ -178,6 +184,26 @@ class Newton:
             self._set_up()
         return reason
 
+    def _with_springs(self, solution: np.ndarray, tolerance: float) -> int:
+        solution[:] = 0.0
+        for spring in SPRINGS:
+            reason = self._run_any_way(solution, _ON_THE_WAY if spring else tolerance, spring)
+            if reason <= 0:
+                break
+        return reason
+
+    def _after_picard(self, solution: np.ndarray, tolerance: float) -> bool:
+        solution[:] = 0.0
+        for _ in range(ROUNDS):
+            self._picard = True
+            reason = self._run_any_way(solution, tolerance)
+            self._picard = False
+            if reason <= 0:
+                break
+            if self._run_any_way(solution, tolerance) > 0:
+                return True
+        return False
+
     def solve(self, equation: Equation, solution: np.ndarray, tolerance: float) -> float:
         """Turn a guess into u_0, and return its relative error. `equation` is left there."""
         self._equation, self._fault, self._iterations = equation, "", 0
@@ -186,13 +212,12 @@ class Newton:
             solution[:] = 0.0
             reason = self._run_any_way(solution, tolerance)
         if reason <= 0:
-            solution[:] = 0.0
-            for spring in SPRINGS:
-                reason = self._run_any_way(solution, _ON_THE_WAY if spring else tolerance, spring)
-                if reason <= 0:
-                    met = f", and met values at which problem.{self._fault} is not finite"
-                    met += " or not positive" * self._fault.startswith("conductivity")
-                    raise SolveFailed(f"SNES ends with {_REASONS[reason]}{met * bool(self._fault)}")
+            reason = self._with_springs(solution, tolerance)
+        fault = self._fault
+        if reason <= 0 and not self._after_picard(solution, tolerance):
+            met = f", and met values at which problem.{fault} is not finite"
+            met += " or not positive" * fault.startswith("conductivity")
+            raise SolveFailed(f"SNES ends with {_REASONS[reason]}{met * bool(fault)}")
         self._residual(solution)
         self._truth.solver.count("newton", self._iterations)
         return self._error / max(self._norm(solution), self._error, 1e-300)
