@@ -61,6 +61,13 @@ def decades(case):
     return traits["contrast"] + traits["spread"] - 2 * np.log10(traits["thickness"])
 
 
+def is_past_precision(case):
+    """By the stiffness alone; or, without Dirichlet data, by its sum against the convection."""
+    traits = case.traits
+    weak = np.log10(traits["count"] / traits["biot"]) - 1 if "biot" in traits else 0.0
+    return decades(case) + max(weak, 0.0) > 13
+
+
 def _rms(values):
     return np.sqrt(np.mean(np.square(values), axis=0))
 
@@ -109,6 +116,11 @@ def _lacks_proof(run):
     )
 
 
+def _without_indices(run):
+    outputs = json.loads((run.folder / "statistics.json").read_text())["outputs"]
+    return np.array([None in output["sobol_total"].values() for output in outputs.values()])
+
+
 def _accuracy_faults(run, reference, fresh, deviations, noise):
     with h5py.File(run.folder / "rom.h5") as file:
         points, full = (file[f"validation/{name}"][:_WITNESSES] for name in ("points", "outputs"))
@@ -116,7 +128,8 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
     rounding = _rounding(run) + 2 * _stated(run)
     if (wrong > noise + rounding + 0.01 * deviations).any() and not run.warned("round-off"):
         yield f"the full solves are off by {wrong.max(axis=0)}, with deviations {deviations}"
-    errors = np.abs(run.outputs(fresh) - run.truths(reference, fresh))
+    truths = run.truths(reference, fresh)
+    errors = np.abs(run.outputs(fresh) - truths)
     if run.model.bound_kind == "rigorous" and (errors > _bounds(run, fresh) + noise).any():
         yield f"an error exceeds its rigorous bound by {(errors - _bounds(run, fresh)).max():.1e}"
     if _lacks_proof(run) and run.case.traits["extra"] not in (
@@ -124,7 +137,10 @@ def _accuracy_faults(run, reference, fresh, deviations, noise):
         *POINTWISE,
     ):
         yield "an affine problem has no rigorous bound"
-    if not run.doubted and (_rms(errors) > _SILENT * deviations + noise + rounding).any():
+    # An output that does not vary, and is said not to, has no deviation to be judged by.
+    fixed = (truths.std(axis=0) < 1e-12) & _without_indices(run)
+    allowed = _SILENT * np.where(fixed, np.maximum(deviations, 1e-5), deviations)
+    if not run.doubted and (_rms(errors) > allowed + noise + rounding).any():
         yield f"silently wrong: errors {_rms(errors)} with deviations {deviations}"
 
 
@@ -198,6 +214,8 @@ def _rounding(run):
     traits = run.case.traits
     rounding = 1e-15 * 10 ** min(traits["contrast"] + traits["spread"], 9)
     magnified = np.sqrt(traits["count"]) / min(run.strength, 1) / traits["thickness"] ** 2
+    if traits["extra"] == "unjoined":  # whose fluxes are what is left of flows that cancel
+        magnified *= 10
     return rounding * np.where(run.is_flux, magnified, 1)
 
 

@@ -16,7 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from scripts.trials.checks import Run, decades, faults_of
+from scripts.trials.checks import Run, faults_of, is_past_precision
 from scripts.trials.launching import launch
 from scripts.trials.reference import Reference
 from scripts.trials.studies import draw_case
@@ -29,7 +29,7 @@ def judge(seed, folder, warm=False):
         status, message = launch(each, folder / name, warm)
         if status == 2 and "misses the" not in message and "training.rule" in message:
             return "refused", [message]  # a rule that cannot weigh this density
-        if status == 2 and "round-off" in message and decades(case) > 13:
+        if status == 2 and "round-off" in message and is_past_precision(case):
             return "refused", [message]  # more than double precision holds
         if status:
             return "fault", [f"the {name} ended with status {status}: {message}"]

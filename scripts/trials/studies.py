@@ -294,6 +294,8 @@ def _physics(random, body, frame, scales, traits):
             for tag in tags[: random.integers(1, 3)]:
                 problem["conductivity"][tag] += " * exp(g)"
 
+    if "dirichlet" not in problem:
+        traits["biot"] = float(f"{biot:.1e}")
     inside = body.points[body.cells[random.integers(len(body.cells))]].mean(axis=0)
     problem["outputs"] = {
         "probe": {"kind": "point", "at": frame.place(inside).tolist()},

@@ -142,6 +142,11 @@ def test_a_free_inflow_gets_an_indicator_and_a_fed_one_a_proof():
         assert result.at("start", k=k) == pytest.approx(a + b, rel=1e-3)
         assert result.model.bound_kind == kind
     check_bounds(result)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("wrom_hpc.solvers.stability.spectra._TOLERANCE", 1e-300)
+        patch.setattr("wrom_hpc.solvers.stability.spectra._RESTARTS", 1)
+        patch.setattr("wrom_hpc.solvers.stability.spectra._SUBSPACE", 3)
+        assert run(own, {"k": uniform(0.2, 2)}).model.bound_kind == "indicator"
 
 
 @parallel(2)

@@ -6,6 +6,7 @@ import pytest
 from tests.problems.test_advection import FLUXES, check_bounds, validation
 from tests.studies import log_uniform, mesh_file, random_body, run, square, uniform
 from tests.support import parallel
+from wrom_hpc.online.model import data_of
 
 END = {"end": {"kind": "mean", "boundary": 12}}
 
@@ -53,3 +54,13 @@ def test_the_stabilising_terms_are_semidefinite_however_fast_the_decay():
     for k in 1.0, 30.0, 1e3:
         total = sum(t.evaluate({"k": k}) * each for t, each in zip(thetas, matrices, strict=True))
         assert np.linalg.eigvalsh(total + total.T)[0] > 0
+
+
+@parallel(2)
+def test_a_thin_strip_has_its_bound_from_the_cells():
+    """A cell's decay is far below the round-off of its conduction across the strip."""
+    problem = {"mesh": mesh_file(square(8), [1, 1e-4]), "solution": "T", "dirichlet": {11: 1}}
+    problem |= {"conductivity": "k * (1 + a * cos(3 * x))", "source": "-1e-3 * r * T"}
+    parameters = {"default": uniform(1, 2), "a": uniform(-0.8, 0.8)}
+    result = run(problem, parameters, reduction={"size": 2})
+    assert data_of(result.model).certificate.coercivity.regions is not None

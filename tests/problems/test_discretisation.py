@@ -134,3 +134,20 @@ def test_forms_that_cannot_work_are_named():
                 base.parameters,
                 base.team,
             )
+
+
+@parallel(1, 2)
+def test_dropping_round_off_leaves_the_sums_of_the_rows():
+    """On a turned strip, what should be zero between opposite corners mostly has one sign."""
+    import math
+
+    from tests.geometries import build
+    from tests.studies import mesh_file, square
+    from wrom_hpc.problems.assembly import assemble
+
+    mesh = mesh_file(square(30), [1, 0.05], 0.1)
+    problem, _ = build(mesh, conductivity="k", convection={11: {"coefficient": "h"}})
+    terms = assemble(problem, ("k", "h")).terms
+    entries = terms.entries(np.array([1.0, 0.0]))
+    drift, size = (terms.comm.allreduce(math.fsum(each)) for each in (entries, np.abs(entries)))
+    assert abs(drift) < 0.2 * 1.1e-16 * size

@@ -25,15 +25,24 @@ def _offsets(counts: Any) -> np.ndarray:
     return _integers(np.concatenate([[0], np.cumsum(counts)]))
 
 
-def _significant(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Positions of the values, stored row by row, that are more than round-off."""
+def _significant(
+    values: np.ndarray, rows: np.ndarray, is_diagonal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and the values, stored row by row, that are more than round-off.
+
+    The others go to the diagonal. They tend to have one sign, so the rows' sums would drift.
+    """
     positions = np.flatnonzero(values)
+    values, rows = values[positions], rows[positions]
     if not len(positions):
-        return positions
-    sizes = np.abs(values[positions])
-    starts = np.flatnonzero(np.diff(rows[positions], prepend=-1))
-    largest = np.repeat(np.maximum.reduceat(sizes, starts), np.diff(starts, append=len(sizes)))
-    return positions[~(sizes <= _NEGLIGIBLE * largest)]  # written so as to keep NaN
+        return _integers(positions), values
+    sizes, starts = np.abs(values), np.flatnonzero(np.diff(rows, prepend=-1))
+    counts = np.diff(starts, append=len(sizes))
+    tiny = sizes <= _NEGLIGIBLE * np.repeat(np.maximum.reduceat(sizes, starts), counts)  # not NaN
+    if tiny.any():
+        lost = np.repeat(np.add.reduceat(values * tiny, starts), counts)
+        values, positions = (values + lost * is_diagonal[positions])[~tiny], positions[~tiny]
+    return _integers(positions), values
 
 
 class Terms:
@@ -63,8 +72,10 @@ class Terms:
             row_starts, columns, entries = matrix.getValuesCSR()
             if not positions:
                 rows = _integers(np.repeat(np.arange(len(free)), np.diff(row_starts)))
-            positions.append(_integers(_significant(entries, rows)))
-            values.append(entries[positions[-1]])
+                is_diagonal = columns == rows + matrix.getOwnershipRange()[0]
+            at, kept = _significant(entries, rows, is_diagonal)
+            positions.append(at)
+            values.append(kept)
         self.count = len(values)
         self._sizes, self._block_size = matrix.getSizes()[0], matrix.getBlockSize()
         self._stack(rows, columns, positions, values)

@@ -11,6 +11,7 @@ import firedrake
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from ufl.algorithms.analysis import has_type
 
 from wrom_hpc.algebra.terms import Terms
 from wrom_hpc.algebra.vectors import multiply
@@ -30,6 +31,8 @@ from wrom_hpc.problems.matrices import (
 from wrom_hpc.runtime.collective import bounding_box, total
 
 _SUM_TO_ONE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Crouzeix-Raviart")
+# A mass stands apart, since on a thin cell it may be less than the round-off of the stiffness.
+CELL_KINDS = (*CELLWISE, "mass")
 
 
 @dataclass(frozen=True)
@@ -123,13 +126,14 @@ class Discretisation:
         return float(np.mean(bounding_box(self.terms.comm, values[:, None])))
 
     def cell_matrices(self, kind: str, term: int) -> np.ndarray | None:
-        """Each own cell's matrix, (cells, m, m), from a term's integrals of one kind.
+        """Each own cell's matrix, (cells, m, m), from a term's integrals of one of `CELL_KINDS`.
 
         None if it has no such integrals, or belongs to a built-in advection.
         """
         form, broken = self.forms[term], _broken(self.problem.space)
         is_advective = term >= len(self.forms) - sum(background_of(self.problem).advection)
-        if is_advective or not (integrals := form.integrals_by_type(kind)):
+        integrals = [each for each in form.integrals() if _kind(each) == kind]
+        if is_advective or not integrals:
             return None
         arguments = firedrake.TestFunction(broken), firedrake.TrialFunction(broken)
         apart = ufl.replace(
@@ -182,6 +186,11 @@ class Discretisation:
             )
             fluxes.append(rest + level * number_of(with_one(linear)) - number_of(given))
         return fluxes
+
+
+def _kind(integral: Any) -> str:
+    is_mass = not has_type(integral.integrand(), ufl.classes.Derivative)
+    return "mass" if is_mass and integral.integral_type() == "cell" else integral.integral_type()
 
 
 def _broken(space: Any) -> Any:

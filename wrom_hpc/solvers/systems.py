@@ -17,7 +17,7 @@ ROUND_OFF = 8 * np.finfo(float).eps
 
 
 class SolveFailed(WromError):
-    """A linear solve did not reach its tolerance: that of row `index` of its batch."""
+    """A solve did not reach its tolerance: that of row `index` of its batch."""
 
     def __init__(self, message: str, index: int = 0) -> None:
         super().__init__(message)

@@ -93,7 +93,7 @@ class Truth:
         return norm * self.symmetric.in_norm if isinstance(norm, np.ndarray) else norm
 
     def _bounds(self, thetas: np.ndarray, proving: bool) -> CoercivityBounds:
-        """A built-in advection that spoils the coercivity is left out, and with it the proof."""
+        """A built-in advection whose coercivity is not found is left out, and with it the proof."""
         part, discretisation = self.symmetric, self.discretisation
         theta = self.mean_theta * part.in_norm
         bounds = partial(
@@ -106,7 +106,7 @@ class Truth:
         self._estimate: float | None = None
         is_spoilt = (part.counted != part.in_norm).any()
         if is_spoilt and not self._is_approximate:
-            with suppress(NotCoercive):
+            with suppress(NotCoercive, SolveFailed):
                 return bounds(thetas * part.counted, False, counted=part.counted)
         found = bounds(
             thetas * part.in_norm,

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from wrom_hpc.problems.discretisation import Discretisation
-from wrom_hpc.problems.matrices import CELLWISE
+from wrom_hpc.problems.discretisation import CELL_KINDS, Discretisation
 from wrom_hpc.runtime.collective import largest
 
 _MOST_REGIONS = 256
@@ -33,7 +32,7 @@ def cell_regions(
     if not discretisation.is_cellwise:
         return None
     sizes = np.abs(thetas).max(axis=0) + 1e-300
-    tables = [_distinct_ends(discretisation, kind, mean_theta, sizes) for kind in CELLWISE]
+    tables = [_distinct_ends(discretisation, kind, mean_theta, sizes) for kind in CELL_KINDS]
     table, comm = np.concatenate(tables), discretisation.terms.comm
     if not comm.allreduce(bool(np.isfinite(table).all()), op=MPI.LAND):
         return None

@@ -12,6 +12,7 @@ from slepc4py import SLEPc
 
 from wrom_hpc.errors import InputError, WromError
 from wrom_hpc.runtime.collective import total
+from wrom_hpc.solvers.systems import SolveFailed
 
 if TYPE_CHECKING:
     from wrom_hpc.algebra.terms import Terms
@@ -172,7 +173,7 @@ class Pencils:
             solver.solve()
             reason = solver.getConvergedReason()
             if reason <= 0 or solver.getConverged() < 1:
-                raise WromError(
+                raise SolveFailed(
                     f"SLEPc did not find an eigenvalue for the coercivity bound (reason {reason}); "
                     "if every term is positive semidefinite, say so with semidefinite=True"
                 )
