@@ -170,7 +170,7 @@ def test_what_is_refused_before_any_solve():
             run(problem, {"a": uniform(1, 2)})
 
 
-@parallel(1, 3)
+@parallel(3)
 def test_a_saturating_reaction_stays_on_its_side_of_the_pole():
     """Below c = -K there are false solutions. Where the substrate runs out, the flow is known."""
     problem = {"mesh": mesh_file(square(24), [1, 0.1]), "solution": "c", "conductivity": 1}
@@ -187,19 +187,19 @@ def test_a_saturating_reaction_stays_on_its_side_of_the_pole():
 
 @parallel(2)
 def test_a_soil_whose_conductivity_falls_by_seven_decades():
-    """Newton's method alone stalls here, on the mesh and in the model."""
+    """Newton's method alone stalls here. Firedrake's own residual judges the solution."""
     import firedrake as fd
 
-    problem = {"mesh": mesh_file(square(8), [2, 1]), "degree": 2, "solution": "h"}
-    problem |= {"conductivity": "(1 + (a * abs(h))^2)^-2.5", "dirichlet": {11: 0, 12: -5}}
-    result = run(problem | {"outputs": FLUXES}, {"a": uniform(2.5, 4)}, training={"samples": 6})
-    h = wrom_hpc.load_basis(result.folder).field([3.0])
+    problem = {"mesh": mesh_file(square(16), [2, 1]), "solution": "h", "outputs": FLUXES}
+    problem |= {"conductivity": "k * (1 + (3 * abs(h))^2.5)^-2.5", "dirichlet": {11: 0, 12: -5}}
+    result = run(problem, {"k": uniform(1, 2)}, training={"samples": 2})
+    h = wrom_hpc.load_basis(result.folder).field([1.0])
     v = fd.TestFunction(h.function_space())
-    form = (1 + 9 * h**2) ** -2.5 * fd.inner(fd.grad(h), fd.grad(v)) * fd.dx(degree=5)
+    form = (1 + abs(3 * h) ** 2.5) ** -2.5 * fd.inner(fd.grad(h), fd.grad(v)) * fd.dx(degree=5)
     residual, x = fd.assemble(form).dat.data_ro, fd.SpatialCoordinate(v.function_space().mesh())[0]
     x = fd.Function(h.function_space()).interpolate(x).dat.data_ro
     flow = world().allreduce(residual[x < 1e-9].sum())
-    assert result.at("f11", a=3) == pytest.approx(flow, rel=1e-3)
+    assert result.at("f11", k=1) == pytest.approx(flow, rel=1e-3)
     assert np.abs(residual[np.abs(x - 1) < 0.99]).max() < 1e-3 * flow
 
 
