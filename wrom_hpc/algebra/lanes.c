@@ -9,7 +9,21 @@
 #define LANES 8
 #define INLINE static inline __attribute__((always_inline))
 
-typedef REAL lanes __attribute__((vector_size(LANES * sizeof(REAL)), aligned(sizeof(REAL))));
+/* GCC keeps a vector that is wider than a register in memory, so the lanes come in parts. */
+#if defined(__AVX512F__)
+#define PART_BYTES (LANES * sizeof(REAL))
+#elif defined(__AVX__)
+#define PART_BYTES 32
+#else
+#define PART_BYTES 16
+#endif
+#define PARTS (int)(LANES * sizeof(REAL) / PART_BYTES)
+#define EACH_PART _Pragma("GCC unroll 4") for (int j = 0; j < PARTS; j++)
+
+typedef REAL part __attribute__((vector_size(PART_BYTES), aligned(sizeof(REAL))));
+typedef struct {
+    part at[PARTS];
+} lanes;
 
 typedef struct {
     int64_t rows, own, wide;
@@ -21,8 +35,8 @@ typedef struct {
     lanes *ghosts;
 } matrix;
 
-/* Entry k times a vector. Every caller has a constant `wide`. */
-#define TIMES(values, k, x) (wide ? ((const lanes *)(values))[k] * (x) : (values)[k] * (x))
+/* Entry k times part j of a vector. Every caller has a constant `wide`. */
+#define TIMES(values, k, x) (wide ? ((const lanes *)(values))[k].at[j] * (x) : (values)[k] * (x))
 
 INLINE lanes *column(const matrix a, int64_t k, const lanes *x)
 {
@@ -30,31 +44,35 @@ INLINE lanes *column(const matrix a, int64_t k, const lanes *x)
 }
 
 /* Row i times x. Few rows have ghosts, and the others are spared the question. */
-INLINE lanes row_sum(const int wide, const matrix a, int64_t i, const lanes *x)
+INLINE void row_sum(const int wide, const matrix a, int64_t i, const lanes *x, part sum[PARTS])
 {
-    lanes even = {0}, odd = {0};
+    part odd[PARTS];
+    EACH_PART sum[j] = odd[j] = (part){0};
     int64_t k = a.starts[i];
     const int64_t end = a.starts[i + 1];
     if (__builtin_expect(a.bordering[i], 0)) {
         for (; k < end; k++)
-            even += TIMES(a.values, k, *column(a, k, x));
-        return even;
+            EACH_PART sum[j] += TIMES(a.values, k, column(a, k, x)->at[j]);
+        return;
     }
-    if ((end - k) & 1)
-        odd = TIMES(a.values, k, x[a.columns[k]]), k++;
+    if ((end - k) & 1) {
+        EACH_PART odd[j] = TIMES(a.values, k, x[a.columns[k]].at[j]);
+        k++;
+    }
     for (; k < end; k += 2) {
-        even += TIMES(a.values, k, x[a.columns[k]]);
-        odd += TIMES(a.values, k + 1, x[a.columns[k + 1]]);
+        EACH_PART sum[j] += TIMES(a.values, k, x[a.columns[k]].at[j]);
+        EACH_PART odd[j] += TIMES(a.values, k + 1, x[a.columns[k + 1]].at[j]);
     }
-    return even + odd;
+    EACH_PART sum[j] += odd[j];
 }
 
 INLINE void product(const int wide, const matrix a, const lanes *x, const lanes *base, REAL sign,
                     lanes *y)
 {
     for (int64_t i = 0; i < a.rows; i++) {
-        const lanes sum = row_sum(wide, a, i, x);
-        y[i] = base ? base[i] + sign * sum : sum;
+        part sum[PARTS];
+        row_sum(wide, a, i, x, sum);
+        EACH_PART y[i].at[j] = base ? base[i].at[j] + sign * sum[j] : sum[j];
     }
 }
 
@@ -62,14 +80,16 @@ INLINE void restricted(const int wide, const matrix a, const matrix p, const lan
                        const lanes *x, lanes *y)
 {
     for (int64_t i = 0; i < a.rows; i++) {
-        const lanes rest = b[i] - row_sum(wide, a, i, x);
+        part rest[PARTS];
+        row_sum(wide, a, i, x, rest);
+        EACH_PART rest[j] = b[i].at[j] - rest[j];
         const int64_t end = p.starts[i + 1];
-        if (p.bordering[i])
-            for (int64_t k = p.starts[i]; k < end; k++)
-                *column(p, k, y) += p.values[k] * rest;
-        else
-            for (int64_t k = p.starts[i]; k < end; k++)
-                y[p.columns[k]] += p.values[k] * rest;
+        const int bordering = p.bordering[i];
+        for (int64_t k = p.starts[i]; k < end; k++) {
+            lanes *const target = bordering ? column(p, k, y) : y + p.columns[k];
+            const REAL value = p.values[k];
+            EACH_PART target->at[j] += value * rest[j];
+        }
     }
 }
 
@@ -85,19 +105,27 @@ void multiply(const matrix *a, const lanes *x, const lanes *base, double sign, l
     a->wide ? product(1, *a, x, base, sign, y) : product(0, *a, x, base, sign, y);
 }
 
+INLINE void relax(const int wide, const matrix a, const lanes *b, int64_t i, lanes *x)
+{
+    part sum[PARTS];
+    row_sum(wide, a, i, x, sum);
+    EACH_PART x[i].at[j] += TIMES(a.inverses, i, b[i].at[j] - sum[j]);
+}
+
 INLINE void gauss_seidel(const int wide, const matrix a, const lanes *b, int direction, lanes *x)
 {
     for (int64_t i = 0; direction == 0 && i < a.rows; i++) {
-        lanes rest = b[i];
+        part rest[PARTS];
+        EACH_PART rest[j] = b[i].at[j];
         for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
             if (a.columns[k] < a.own)
-                rest -= TIMES(a.values, k, x[a.columns[k]]);
-        x[i] = TIMES(a.inverses, i, rest);
+                EACH_PART rest[j] -= TIMES(a.values, k, x[a.columns[k]].at[j]);
+        EACH_PART x[i].at[j] = TIMES(a.inverses, i, rest[j]);
     }
     for (int64_t i = 0; direction > 0 && i < a.rows; i++)
-        x[i] += TIMES(a.inverses, i, b[i] - row_sum(wide, a, i, x));
+        relax(wide, a, b, i, x);
     for (int64_t i = a.rows - 1; direction < 0 && i >= 0; i--)
-        x[i] += TIMES(a.inverses, i, b[i] - row_sum(wide, a, i, x));
+        relax(wide, a, b, i, x);
 }
 
 /* One Gauss-Seidel sweep on A x = b: forward (1), backward (-1), or forward from zero (0). */
@@ -147,22 +175,22 @@ void combine(int64_t terms, const int64_t *starts, const int32_t *slots, const R
     memset(values, 0, count * sizeof(lanes));
     for (int64_t q = 0; q < terms; q++)
         for (int64_t k = starts[q]; k < starts[q + 1]; k++)
-            values[slots[k]] += shares[k] * theta[q];
+            EACH_PART values[slots[k]].at[j] += shares[k] * theta[q].at[j];
 }
 
 void dot(int64_t n, const lanes *x, const lanes *y, lanes *result)
 {
-    lanes sum = {0};
+    part sum[PARTS] = {0};
     for (int64_t i = 0; i < n; i++)
-        sum += x[i] * y[i];
-    *result = sum;
+        EACH_PART sum[j] += x[i].at[j] * y[i].at[j];
+    EACH_PART result->at[j] = sum[j];
 }
 
 /* y = a x + b y + c z. */
 void mix(int64_t n, double a, const lanes *x, double b, lanes *y, double c, const lanes *z)
 {
     for (int64_t i = 0; i < n; i++)
-        y[i] = (REAL)a * x[i] + (REAL)b * y[i] + (REAL)c * z[i];
+        EACH_PART y[i].at[j] = (REAL)a * x[i].at[j] + (REAL)b * y[i].at[j] + (REAL)c * z[i].at[j];
 }
 
 /* Between `count` rows of length n and lanes, each times its scale. Spare lanes are zero. */
