@@ -242,11 +242,15 @@ static void add_squares(int64_t columns, const double *restrict band, const lane
 {
     lanes sums[ROWS][WIDE] = {0};
     for (int64_t j = 0; j < columns; j++, band += ROWS, z += WIDE) {
+        lanes z0 = z[0], z1 = z[1], z2 = z[2];
+#ifdef __AVX__
+        __asm__("" : "+x"(z0), "+x"(z1), "+x"(z2)); /* or GCC loads them again for each row */
+#endif
 #pragma GCC unroll 8
         for (int r = 0; r < ROWS; r++) {
-            sums[r][0] += band[r] * z[0];
-            sums[r][1] += band[r] * z[1];
-            sums[r][2] += band[r] * z[2];
+            sums[r][0] += band[r] * z0;
+            sums[r][1] += band[r] * z1;
+            sums[r][2] += band[r] * z2;
         }
     }
 #pragma GCC unroll 8
