@@ -20,6 +20,7 @@ from wrom_hpc.problems.matrices import (
     number_of,
     own_values,
     split_pairs,
+    symmetry_probes,
     terms_of,
     vectors_of,
     with_one,
@@ -93,7 +94,8 @@ def assemble(problem: AffineProblem, names: tuple[str, ...]) -> Discretisation:
     if isinstance(norm, Mapping):
         norm = operator(np.array([[norm[name] for name in names]], dtype=float))[0]
     elif norm is not None:
-        if not is_symmetric(matrix := next(matrices_of([norm])), keys, "the inner product"):
+        matrix = next(matrices_of([norm]))
+        if not is_symmetric(matrix, symmetry_probes(keys), "the inner product"):
             raise InputError("the inner product is not symmetric: it needs a(u, v) = a(v, u)")
         norm = constrained(matrix, free)
     modes = np.array([own_values(mode) * free for mode in problem.near_nullspace])

@@ -80,12 +80,17 @@ def transpose(matrix: Any) -> Any:
     return matrix.transpose(PETSc.Mat())
 
 
-def is_symmetric(matrix: Any, keys: np.ndarray, name: str) -> bool:
+def symmetry_probes(keys: np.ndarray) -> np.ndarray:
+    """The vectors for `is_symmetric`: one to compare with, and three more for the rows' sizes."""
+    return np.vstack([probes(keys, 1), probes(keys + np.uint64(1), 3)])
+
+
+def is_symmetric(matrix: Any, vectors: np.ndarray, name: str) -> bool:
     """Row by row, so that a stiff part hides no other. A matrix that is not finite is refused."""
     comm, (vector, image) = matrix.comm.tompi4py(), matrix.createVecs()
-    vector.array_w[:] = (probe := probes(keys, 1))[0]
+    vector.array_w[:] = vectors[0]
     matrix.multTranspose(vector, image)
-    images = multiply(matrix, np.vstack([probe, probes(keys + np.uint64(1), 3)]))
+    images = multiply(matrix, vectors)
     if not np.isfinite(total(comm, images.sum())):
         raise InputError(f"{name} has entries that are not finite; check its functions")
     sizes = np.abs(images).max(axis=0)
@@ -100,8 +105,9 @@ def terms_of(
     comm, background, turned = problem.space.comm, background_of(problem), list[bool]()
 
     def checked() -> Iterator[Any]:
+        vectors = symmetry_probes(keys)
         for index, matrix in enumerate(matrices_of(forms)):
-            turned.append(not is_symmetric(matrix, keys, f"operator term {index + 1}"))
+            turned.append(not is_symmetric(matrix, vectors, f"operator term {index + 1}"))
             yield matrix
 
     whole = background.pointwise is not None or any(background.advection)

@@ -100,7 +100,9 @@ class Snapshots:
         queue = np.random.default_rng(0).permutation(np.flatnonzero(~self._done))
         while len(queue):
             if self._frozen_at is not None or not self.span.size:
-                nodes = queue[: 2 * _BATCH * groups if self.solves or not self._recycle else groups]
+                # A long span is read from memory for each batch, which more rows repay.
+                count = _BATCH * max(2 * groups, min(self.span.size // (4 * _BATCH), 4))
+                nodes = queue[: count if self.solves or not self._recycle else groups]
                 yield self._solve(nodes, self.approximate(self._training_set.nodes[nodes]))
             else:
                 nodes = queue[:_POOL]
