@@ -277,6 +277,9 @@ def _needless_warnings(run, reference, cloud):
         points, full = file["validation/points"][:], file["validation/outputs"][:]
     measured = _rms(run.plain(full) - run.outputs(points))
     centred = cloud - cloud.mean(axis=0)
+    # Across a far better conductor the solution is nearly level, and so smaller errors count.
+    relief = _rms(np.ptp(run.plain(full)[:, ~run.is_flux], axis=1))
+    least = min(1e-11, 1e-3 * relief) if relief > 1e-10 else 1e-11
     for sentence in run.summary["warnings"]:
         named = re.match(r'the output "(\w+)"', sentence)
         s = run.model.output_names.index(named[1]) if named else 0
@@ -291,7 +294,7 @@ def _needless_warnings(run, reference, cloud):
                 np.mean(centred[:, s] ** 4) > 7 * np.mean(centred[:, s] ** 2) ** 2
             ),
             "times reduction.tolerance": lambda t=tolerance: (
-                run.summary["relative_error"] > 10 * t and measured.max() > 1e-11
+                run.summary["relative_error"] > 10 * t and measured.max() > least
             ),
             "keeps only": lambda: reference.share < 0.83,
             "under-resolved": lambda: traits["count"] ** (1 / traits["dimension"]) < 25,
