@@ -1,4 +1,4 @@
-"""Folders that format version 1 left behind, written on 2 ranks, open whole in this release."""
+"""Folders of every format version open whole in this release."""
 
 import json
 import shutil
@@ -51,7 +51,10 @@ def test_stored_checkpoints_resume_without_a_solve():
 @parallel(1, 3)
 def test_unfinished_runs_in_kelvin_resume_to_the_right_model():
     """Version 1 kept the level in its snapshots, and version 2 interpolated every formula."""
-    for name in "1-unfinished", "2-unfinished", "2-interpolated", "3-unfinished":
+    names = ["1-unfinished", "2-unfinished", "2-interpolated", "3-unfinished"]
+    if world().size == 1:  # this element resumes only on the ranks that it began with
+        names += ["3-hexahedra", "4-hexahedra"]
+    for name in names:
         sample = SAMPLES / f"run-{name}"
         expected = json.loads((sample / "expected.json").read_text())
         with shared_folder() as folder:

@@ -128,6 +128,17 @@ def test_bounds_fluxes_and_duals_for_a_flow_that_turns():
     assert data_of(result.model).validation.outputs[:, 2] == pytest.approx(0, abs=1e-10)
 
 
+@parallel(1)
+def test_a_sheared_flow_on_skewed_hexahedra_is_proved_at_any_peclet_number():
+    """u = y (1 - y) is carried along x, and with this source conducted, without a change."""
+    problem = {"mesh": mesh_file(random_body(1, 3, 27, "boxes")), "degree": 2}
+    problem |= {"conductivity": "k", "velocity": ["1 + y", 0, 0], "source": "2 * k"}
+    problem |= {"dirichlet": dict.fromkeys((11, 13), "y * (1 - y)")}
+    result = run(problem, {"k": log_uniform(1e-10, 1e-9)}, reduction={"size": 2})
+    assert result.model.bound_kind == "rigorous"
+    assert result.at("integral", k=3e-10) == pytest.approx(1 / 6, rel=1e-6)
+
+
 @parallel(2)
 def test_a_free_inflow_gets_an_indicator_and_a_fed_one_a_proof():
     """-k u'' + u' = 1 with u(1) = 0 and k u'(0) = h u(0)."""

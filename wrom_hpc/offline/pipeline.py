@@ -89,7 +89,7 @@ def reduce_study(session: Session) -> None:
         if not is_proved and any(background_of(problem).advection) and not problem.exact:
             progress.say(
                 "the problem is not proved coercive, as where the velocity enters through a free "
-                "boundary or spreads out; so the error bound is an indicator"
+                "boundary, spreads out, or varies within a cell; so the error bound is an indicator"
             )
 
     # The basis and the model, which is saved at once.

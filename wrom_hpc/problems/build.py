@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from wrom_hpc.sampling import ParameterSpace
     from wrom_hpc.study import Study
 
-LATEST = 3
+LATEST = 4
 
 
 def build_problem(
@@ -22,6 +22,7 @@ def build_problem(
     `version` is that of the run's folder, whose checkpoints need the problem as they knew it.
     Version 1 expands formulas and fields in the user's own origin and axes. Up to version 2 every
     formula that is not affine is interpolated, to an error relative to its largest value.
+    Up to version 3 advection has a quadrature of degree 5 on quadratic hexahedra too.
     """
     table = study.problem
     if table is None:

@@ -75,6 +75,12 @@ def _times(source: Expanded, theta: Expression) -> Expanded:
     )
 
 
+def _carrying_measure(weak: WeakForm) -> Any:
+    """Exact for a linear velocity; a rule's error would have a symmetric part of either sign."""
+    is_highest = weak.table.degree == 2 and weak.domain.mesh.ufl_cell().cellname == "hexahedron"
+    return dx(degree=7) if is_highest and weak.formulas.version > 3 else _MEASURE
+
+
 def _levels(low: float, high: float, least: float, most: float) -> np.ndarray:
     """For s from `low` to `high`, and r from `least` to `most`. tau has its kink at s = r."""
     first, last = min(max(low, least), high), min(high, most)
@@ -108,7 +114,7 @@ class Advection:
         self.load: list[Part] = []
         for flow in filter(lambda flow: flow.vectors, map(self._flow, velocity)):
             carried = _expanded(flow.vectors), lambda v, u: dot(v, grad(u))
-            self.operator.append(Part(*carried, _MEASURE, ADVECTING))
+            self.operator.append(Part(*carried, _carrying_measure(weak), ADVECTING))
             for region in conductivity:
                 self._stabilise(flow, region)
         cells = total(self._formulas.comm, [self._count, weak.domain.mesh.cell_set.size])
