@@ -215,7 +215,7 @@ def _rounding(run):
     rounding = 1e-15 * 10 ** min(traits["contrast"] + traits["spread"], 9)
     magnified = np.sqrt(traits["count"]) / min(run.strength, 1) / traits["thickness"] ** 2
     if traits["extra"] == "unjoined":  # whose fluxes are what is left of flows that cancel
-        magnified *= 10
+        magnified *= 10 * run.case.tables["problem"]["degree"] ** 2
     return rounding * np.where(run.is_flux, magnified, 1)
 
 

@@ -1,9 +1,11 @@
 """`wrom_hpc.run` from a script: results, reuse, refusals and damaged checkpoints."""
 
+import io
 import json
 import os
 import signal
 import warnings
+from contextlib import redirect_stderr
 from dataclasses import replace
 
 import numpy as np
@@ -240,6 +242,14 @@ def test_a_zero_load_gives_no_modes_and_a_zero_first_snapshot_is_skipped():
             assert not wrom_hpc.load_basis(folder / "zero").field(POINT).dat.data_ro.any()
             odd = block(world(), source="y1 - 2")
             assert wrom_hpc.run(study, folder / "odd", problem=odd).size == 3
+
+
+@parallel(1)
+def test_a_validated_model_without_modes_is_not_called_unvalidated():
+    study = tables(problem=None, reduction={"tolerance": 1e-3}, validation={"samples": 4})
+    with shared_folder() as folder, redirect_stderr(io.StringIO()) as said:
+        assert wrom_hpc.run(study, folder, problem=block(world(), source=0.0)).size == 0
+    assert "only the outputs' errors are measured" in said.getvalue()
 
 
 @parallel(3)

@@ -52,6 +52,8 @@ def basis_in_words(size: int, stop_reason: str) -> str:
 def tolerance_in_words(model: ModelData, study: Study) -> str:
     """What validation measured, and whether that meets the study's tolerance."""
     error, tolerance = relative_error(model), study.reduction.tolerance
+    if error is None and model.validation is not None:
+        return "validation: without modes, only the outputs' errors are measured"
     if error is None:
         return "" if tolerance is None else "no validation has measured the error at fresh draws"
     if error == 0:
