@@ -155,7 +155,9 @@ def _flux_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
     if model.fluxes is None:
         return
     indices, noise = model.fluxes.indices, evidence.noise
-    sizes = np.maximum(np.abs(_moments(model, evidence)[indices]).sum(axis=1), noise.flow)
+    moments = np.abs(_moments(model, evidence)[indices])
+    may_be_zero = moments[:, 0] <= noise.resolution[indices]  # and so has no size of its own
+    sizes = np.maximum(moments.sum(axis=1), noise.flow * may_be_zero)
     if len(poor := indices[noise.resolution[indices] > _MOST_FLUX_NOISE * sizes]):
         names = listing(model.output_names[each] for each in poor)
         yield (
