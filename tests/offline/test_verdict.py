@@ -134,3 +134,29 @@ def joints_of(problem):
     with collecting() as doubts:
         build(**problem)
     return doubts
+
+
+@parallel(1, 3)
+def test_a_deviation_that_round_off_may_hide_is_doubted():
+    """A good conductor floats between poor ones, so its level hangs on its stiffness's digits."""
+    body = square(9, lambda x, y: 1 + (abs(x - 0.5) < 1 / 6))
+    for height, shift in (1.0, 0), (0.01, 0), (0.01, 300):
+        problem = {"mesh": mesh_file(body, [1.0, height]), "conductivity": {1: "k", 2: "1e9 * k"}}
+        problem["dirichlet"] = {11: shift, 12: f"{shift} + a"}
+        result = run(problem, {"k": uniform(1, 3), "a": uniform(1, 1.0002)}, **CHECKED)
+        share = result.model.statistics(512)["outputs"]["integral"]["sobol_total"]["a"]
+        if height == 1:
+            assert share == pytest.approx(1, abs=0.05) and not result.model.warnings
+        else:
+            assert share is None and result.warned('"integral"', "no Sobol indices", "contrast")
+
+
+@parallel(1, 2)
+def test_a_flux_is_doubted_if_round_off_may_hide_all_that_the_source_supplies():
+    problem = {"mesh": mesh_file(unjoined(square(8)), [1.0, 0.01]), "conductivity": "k"}
+    problem |= {"dirichlet": {11: 300, 12: 301}, "flux": {13: 0}}
+    problem["outputs"] = {"left": {"kind": "flux", "boundary": 11}}
+    for source in 0, 1e-10, 1:
+        result = run(problem | {"source": source}, {"k": uniform(1, 3)})
+        assert result.warned('round-off may change the flux "left"') == (source == 1e-10)
+    assert result.at("left", k=2) == pytest.approx(-0.005, rel=1e-6)

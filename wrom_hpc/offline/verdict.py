@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.offline.noise_doubts import Moments, noise_doubts
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty.mesh_error import is_noise, mesh_error
@@ -22,8 +24,6 @@ from wrom_hpc.study import Study
 _MOST_MODEL_ERROR = 0.05  # of an output's deviation
 _MOST_MESH_ERROR = 0.1  # likewise
 _MOST_MISS = 10.0  # times reduction.tolerance
-_MOST_ROUNDING = 0.05  # of the solution, at worst
-_MOST_FLUX_NOISE = 0.01  # likewise, of a flux
 _DRAWS = 255
 _MOST_NAMED = 5
 
@@ -68,8 +68,14 @@ def tolerance_in_words(model: ModelData, study: Study) -> str:
 
 def judged(model: ModelData, evidence: Evidence) -> ModelData:
     """The model with its warnings."""
-    found = [*evidence.doubts, *_solution_doubts(model, evidence), *_output_doubts(model, evidence)]
-    found += [*_flux_doubts(model, evidence), *_mesh_doubts(model, evidence)]
+    moments = cache(lambda: _moments(model, evidence))
+    found = [
+        *evidence.doubts,
+        *_solution_doubts(model, evidence),
+        *noise_doubts(model, evidence.noise, moments, evidence.study.solver.tolerance),
+        *_output_doubts(model, evidence, moments),
+        *_mesh_doubts(model, moments),
+    ]
     return replace(model, warnings=(*found, *(evidence.statistics or {}).get("warnings", ())))
 
 
@@ -107,13 +113,6 @@ def _solution_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
             "the problem's terms are approximate, and nothing has measured the error of that; "
             "raise validation.samples"
         )
-    if evidence.noise.share > _MOST_ROUNDING:
-        yield (
-            "the problem is so ill-conditioned that round-off may change the solution by "
-            f"{min(evidence.noise.share, 1.0):.0%}, which no validation can see; lessen the "
-            "contrast within the problem's coefficients (parameters.NAME.bounds), or coarsen its "
-            "mesh"
-        )
 
 
 def _moments(model: ModelData, evidence: Evidence) -> np.ndarray:
@@ -130,12 +129,12 @@ def _moments(model: ModelData, evidence: Evidence) -> np.ndarray:
     return np.column_stack([values.mean(axis=0), values.std(axis=0)])
 
 
-def _output_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
+def _output_doubts(model: ModelData, evidence: Evidence, moments: Moments) -> Iterator[str]:
     if model.validation is None:
         return
     errors = np.sqrt(np.mean(validation_differences(model) ** 2, axis=0))
     poor = []
-    for index, (mean, deviation) in enumerate(_moments(model, evidence)):
+    for index, (mean, deviation) in enumerate(moments()):
         noise = 0.0 if model.resolution is None else model.resolution[index]
         too_large = errors[index] > max(_MOST_MODEL_ERROR * deviation, noise, 1e-14 * abs(mean))
         # An output that the full solves find constant has no deviation to compare with.
@@ -150,29 +149,12 @@ def _output_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _flux_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
-    """Where u is held on a far better conductor than the rest, a flux's terms nearly cancel."""
-    if model.fluxes is None:
-        return
-    indices, noise = model.fluxes.indices, evidence.noise
-    moments = np.abs(_moments(model, evidence)[indices])
-    may_be_zero = moments[:, 0] <= noise.resolution[indices]  # and so has no size of its own
-    sizes = np.maximum(moments.sum(axis=1), noise.flow * may_be_zero)
-    if len(poor := indices[noise.resolution[indices] > _MOST_FLUX_NOISE * sizes]):
-        names = listing(model.output_names[each] for each in poor)
-        yield (
-            f"round-off may change the flux {names} by {noise.resolution[poor].max():.1e}, which "
-            "no validation can see; lessen the contrast within problem.conductivity, or take the "
-            "flux at a poorer conductor"
-        )
-
-
-def _mesh_doubts(model: ModelData, evidence: Evidence) -> Iterator[str]:
+def _mesh_doubts(model: ModelData, moments: Moments) -> Iterator[str]:
     """One sentence, for the output that the mesh changes most."""
     if model.mesh_outputs is None:
         return
     poor = []
-    for index, (mean, deviation) in enumerate(_moments(model, evidence)):
+    for index, (mean, deviation) in enumerate(moments()):
         error = mesh_error(model, index, mean)
         assert error is not None
         size = max(abs(error["mean"]), error["rms"])

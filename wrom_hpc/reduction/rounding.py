@@ -15,6 +15,7 @@ from wrom_hpc.algebra.vectors import dots
 from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.problems.affine import background_of
 from wrom_hpc.reduction.outputs import given_fluxes
 from wrom_hpc.runtime.collective import largest, total
 from wrom_hpc.solvers.riesz import DualNorm
@@ -46,12 +47,13 @@ def rounding_allowances(truth: Truth, basis: np.ndarray, dual: DualNorm) -> np.n
 class Noise:
     """`resolution` (S,) as in `ModelData`, and the most that round-off may be of the solution.
 
-    `flow` is the size of the fluxes that the solution's range would drive; 0 if none is asked for.
+    `scales` (S,) is what the solution's range makes of each output. For a flux it is the flow that
+    this range would drive, or what the sources supply if that is less.
     """
 
     resolution: np.ndarray
     share: float
-    flow: float
+    scales: np.ndarray
 
 
 def _flux_terms(truth: Truth, points: np.ndarray, peak: float) -> np.ndarray:
@@ -60,6 +62,20 @@ def _flux_terms(truth: Truth, points: np.ndarray, peak: float) -> np.ndarray:
     weights = [np.abs(truth.mean_theta) @ abs(rows).sum(axis=1).ravel() for rows in fluxes.rows]
     given = np.abs(truth.coefficients.load(points)).mean(axis=0) @ np.abs(given_fluxes(truth)).T
     return peak * total(truth.comm, np.array(weights)) + given
+
+
+def _supply(truth: Truth, points: np.ndarray) -> float:
+    """What the loads put in or take out, counted from the level; inf without any. Collective."""
+    discretisation, coefficients = truth.discretisation, truth.coefficients
+    level = background_of(discretisation.problem).level or 0.0
+    ones = discretisation.constant_images() if level else None
+    sums = np.zeros(2)
+    for phi, theta in zip(coefficients.source(points), coefficients.operator(points), strict=True):
+        load = phi @ discretisation.sources
+        rest = load if ones is None else load - level * theta @ ones
+        sums += np.abs(rest).sum(), np.abs(load).sum()
+    supply, whole = total(truth.comm, sums) / len(points)
+    return float(supply) if supply > _SOLVER_NOISE * whole else np.inf
 
 
 def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance: float) -> Noise:
@@ -93,12 +109,14 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     noise = max(_SOLVER_NOISE, 0.01 * tolerance) * energy + 3 * truth.lifted.noise + rounding / 4
     peak = largest(comm, sizes.max(initial=0.0)) + swing
     share = largest(comm, np.abs(solutions[-1]).max(initial=0.0)) / (peak or 1.0)
+    weights = total(comm, np.abs(outputs).sum(axis=1))
     # A mesh file's coordinates, and with them the lifting, are seldom exact to more digits.
-    lifted = _SOLVER_NOISE * swing * total(comm, np.abs(outputs).sum(axis=1))
+    lifted = _SOLVER_NOISE * swing * weights
     lifted[fluxes] = 8 * _EPS * _flux_terms(truth, points, peak)
     lifted[fluxes] += _FLUX_NOISE * np.abs(galerkin.outputs(model, mean, len(basis))[0, fluxes])
-    flow = 0.0
+    scales = peak * weights
     if fluxes and output_norms[0]:  # the first output is the integral, which gives a conductance
         flow = peak * (total(comm, outputs[0].sum()) / output_norms[0]) ** 2
+        scales[fluxes] = min(flow, _supply(truth, points))
     resolution = noise * np.array(output_norms) + lifted
-    return truth.team.agree(Noise(resolution, float(share), float(flow)))
+    return truth.team.agree(Noise(resolution, float(share), scales))

@@ -17,7 +17,7 @@ _BOUND_SAMPLES = 2048
 # An output that varies by less than this, relative to its mean, varies by round-off alone.
 _ROUND_OFF = 1e-14
 # It takes this many full solves to show that an output is constant.
-_WITNESSES = 3
+WITNESSES = 3  # validation solves, which can then tell a constant output
 _RARE = 100.0
 
 
@@ -86,7 +86,7 @@ def statistics(
 def is_constant(data: ModelData, index: int, mean: float, deviation: float) -> bool:
     """Whether an output varies by numerical noise alone, in the model or in the full problem."""
     noise = _ROUND_OFF * abs(mean) + (0.0 if data.resolution is None else data.resolution[index])
-    if data.validation is None or len(data.validation.points) < _WITNESSES:
+    if data.validation is None or len(data.validation.points) < WITNESSES:
         return not deviation > noise
     if data.validation.outputs[:, index].std() > noise:
         return not deviation > 0
