@@ -17,7 +17,7 @@ from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.problems.affine import background_of
 from wrom_hpc.reduction.outputs import given_fluxes
-from wrom_hpc.runtime.collective import largest, total
+from wrom_hpc.runtime.collective import bounding_box, largest, total
 from wrom_hpc.solvers.riesz import DualNorm
 from wrom_hpc.solvers.truth import Truth
 
@@ -28,6 +28,7 @@ _DRAWS = 32
 _SOLVER_NOISE = 1e-10
 # The like for a flux, which feels the solver's error and the coordinates' last digits more.
 _FLUX_NOISE = 1e-8
+_LEAST_RANGE = 1e-4  # of the boundary data, so that a uniform solution has a scale too
 
 
 def rounding_allowances(truth: Truth, basis: np.ndarray, dual: DualNorm) -> np.ndarray:
@@ -64,6 +65,14 @@ def _flux_terms(truth: Truth, points: np.ndarray, peak: float) -> np.ndarray:
     return peak * total(truth.comm, np.array(weights)) + given
 
 
+def _lifted_range(truth: Truth, points: np.ndarray) -> float:
+    """From the least to the largest value that boundary data and level take there. Collective."""
+    fields = (gammas @ truth.lifting for gammas in truth.coefficients.lifting(points))
+    ends = np.array([[each.min(), each.max()] for each in fields if each.size]).reshape(-1, 1)
+    lower, upper = bounding_box(truth.comm, ends)
+    return float(upper[0] - lower[0])
+
+
 def _supply(truth: Truth, points: np.ndarray) -> float:
     """What the loads put in or take out, counted from the level; inf without any. Collective."""
     discretisation, coefficients = truth.discretisation, truth.coefficients
@@ -79,7 +88,7 @@ def _supply(truth: Truth, points: np.ndarray) -> float:
 
 
 def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance: float) -> Noise:
-    """Estimates near the mean parameter, in which no level counts. Collective."""
+    """Estimates near the mean parameter. Collective."""
     comm, mean = truth.comm, truth.parameters.mean[None]
     thetas = truth.coefficients.operator(
         points := truth.parameters.sample(_DRAWS, seed=0, stream=3)
@@ -114,7 +123,8 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     lifted = _SOLVER_NOISE * swing * weights
     lifted[fluxes] = 8 * _EPS * _flux_terms(truth, points, peak)
     lifted[fluxes] += _FLUX_NOISE * np.abs(galerkin.outputs(model, mean, len(basis))[0, fluxes])
-    scales = peak * weights
+    # The liftings' swings hold the level, which cancels in their sum.
+    scales = weights * (peak - swing + max(_lifted_range(truth, points), _LEAST_RANGE * swing))
     if fluxes and output_norms[0]:  # the first output is the integral, which gives a conductance
         flow = peak * (total(comm, outputs[0].sum()) / output_norms[0]) ** 2
         scales[fluxes] = min(flow, _supply(truth, points))
