@@ -1,6 +1,7 @@
 """Launching the product as its users do, on any number of ranks and under a time-out."""
 
 import faulthandler
+import gc
 import importlib
 import json
 import os
@@ -130,6 +131,8 @@ def _run_inside(names):
             outcome = "passed"
         except BaseException:
             outcome = traceback.format_exc()
+        gc.collect()
+        gc.freeze()  # Firedrake's caches grow, and every later collection would walk them
         results[name] = outcome, time.perf_counter() - started
         if comm.rank == 0:
             Path(os.environ[_INSIDE]).write_text(json.dumps(results))

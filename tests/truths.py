@@ -65,10 +65,16 @@ class Dense:
         return np.tensordot(self.truth.coefficients.operator(point[None])[0], self.terms, 1)
 
     def solve(self, points):
-        loads = self.truth.coefficients.load(points) @ self.loads
-        return np.array(
-            [np.linalg.solve(self.matrix(y), f) for y, f in zip(points, loads, strict=True)]
-        )
+        """Collective: the ranks share the points."""
+        comm, loads = self.truth.comm, self.truth.coefficients.load(points) @ self.loads
+        own = np.array_split(np.arange(len(points)), comm.size)[comm.rank]
+        solutions = [np.linalg.solve(self.matrix(points[i]), loads[i]) for i in own]
+        return np.array([each for share in comm.allgather(solutions) for each in share])
+
+    def energies(self, points, rows):
+        """The squared energy norm of each row, at its own point."""
+        thetas = self.truth.coefficients.operator(points)
+        return np.einsum("iq,qin,in->i", thetas, rows @ self.terms, rows)
 
     def norms(self, rows):
         return np.sqrt(np.einsum("in,in->i", rows @ self.norm, rows))

@@ -72,7 +72,7 @@ def wait_for(condition, explain=str, seconds=200):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain\n{explain()}"
-        time.sleep(0.1)
+        time.sleep(0.3)  # asking SLURM takes processor time from the job
     return value
 
 

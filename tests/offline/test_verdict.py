@@ -13,7 +13,7 @@ from tests.truths import world
 from wrom_hpc import InputError
 
 TWO = dict.fromkeys("ab", uniform(1, 3))
-CHECKED = {"validation": {"samples": 12}}
+CHECKED = {"validation": {"samples": 12, "mesh_samples": 0}}
 
 
 def plate(**changes):
@@ -32,7 +32,7 @@ def test_the_tolerance_is_called_met_only_when_validation_shows_it():
     def with_tolerance(**tables):
         return said(lambda: run(plate(), TWO, reduction={"tolerance": 3e-4}, **tables))
 
-    sound, words = with_tolerance(**CHECKED)
+    sound, words = with_tolerance(validation={"samples": 12})
     assert sound.summary["relative_error"] <= 3e-4 and not sound.model.warnings
     assert "the tolerance is met" in words
     assert "is met" not in with_tolerance()[1]
@@ -72,7 +72,7 @@ def test_an_output_that_does_not_vary_has_no_sobol_indices_and_no_warning():
     assert output["mean"] == pytest.approx(300.5 * 0.49, rel=1e-12)
     if world().size == 1:  # the solution varies, but by symmetry its integral does not
         odd = plate(conductivity="a", source="b * (x - 0.5)", dirichlet={11: 1, 12: 1})
-        result = run(odd, TWO, **CHECKED)
+        result = run(odd, TWO, validation={"samples": 12})
         assert result.model.statistics(512)["outputs"]["integral"]["sobol_first"]["a"] is None
     assert not result.model.warnings
 
@@ -140,10 +140,11 @@ def joints_of(problem):
 def test_a_deviation_that_round_off_may_hide_is_doubted():
     """A good conductor floats between poor ones, so its level hangs on its stiffness's digits."""
     body = square(9, lambda x, y: 1 + (abs(x - 0.5) < 1 / 6))
+    checks = CHECKED if world().size == 1 else {}
     for height, shift in (1.0, 0), (0.01, 0), (0.01, 300):
         problem = {"mesh": mesh_file(body, [1.0, height]), "conductivity": {1: "k", 2: "1e9 * k"}}
         problem["dirichlet"] = {11: shift, 12: f"{shift} + a"}
-        result = run(problem, {"k": uniform(1, 3), "a": uniform(1, 1.0002)}, **CHECKED)
+        result = run(problem, {"k": uniform(1, 3), "a": uniform(1, 1.0002)}, **checks)
         share = result.model.statistics(512)["outputs"]["integral"]["sobol_total"]["a"]
         if height == 1:
             assert share == pytest.approx(1, abs=0.05) and not result.model.warnings

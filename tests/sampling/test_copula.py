@@ -38,7 +38,9 @@ def test_density_and_draws():
     points = space.sample(200_000, seed=1)
     expected = np.ravel(law.computeLogPDF(points[:500]))
     assert space.log_density(points[:500]) == pytest.approx(expected, abs=1e-8)
-    assert np.cov(points.T) == pytest.approx(np.array(law.getCovariance()), rel=0.02, abs=0.02)
+    ot.RandomGenerator.SetSeed(0)
+    covariance = np.cov(np.array(law.getSample(200_000)).T)
+    assert np.cov(points.T) == pytest.approx(covariance, rel=0.02, abs=0.02)
     assert list(space.groups) == ["a+b+d", "c", "e+f"]
     assert space.log_density(points[0] * [9, 1, 1, 1, 1, 1]) == -np.inf
     assert not np.isnan(space.log_density([space.lower, space.upper])).any()

@@ -11,14 +11,23 @@ from tests.truths import Dense, gathered, solved, study_of, thermal_truth, truth
 from wrom_hpc import WromError
 
 
-def energy_errors(truth, points, solutions):
+def errors_at(truth, points):
+    """A function from solutions at these points to their relative energy errors."""
     dense = Dense(truth)
     exact = dense.solve(points)
-    squares = [
-        [e @ dense.matrix(y) @ e for e in (u - x, u)]
-        for y, u, x in zip(points, exact, gathered(truth, solutions), strict=True)
-    ]
-    return np.sqrt(np.divide(*np.transpose(squares)))
+
+    def errors(solutions):
+        """For solutions at the first points."""
+        first, differences = points[: len(solutions)], gathered(truth, solutions)
+        differences -= exact[: len(solutions)]
+        return np.sqrt(dense.energies(first, differences) / whole[: len(solutions)])
+
+    whole = dense.energies(points, exact)
+    return errors
+
+
+def energy_errors(truth, points, solutions):
+    return errors_at(truth, points)(solutions)
 
 
 def by_route(truth, route, points, tolerance):
@@ -33,14 +42,15 @@ def test_each_route_meets_the_tolerance():
         truth = truth_of(study_of(blocks, cells, default=log_uniform(1e-3, 1e3)))
         assert truth.solver.mean.cycle is not None
         points = truth.parameters.sample(10, seed=1)
-        for route, own in (
-            ("shared", points**0.15),
-            ("adapted", points),
-            ("factor", points[:3]),
-            ("renewed", points[:3]),
+        wide = errors_at(truth, points)
+        for route, own, measure in (
+            ("shared", points**0.15, errors_at(truth, points**0.15)),
+            ("adapted", points, wide),
+            ("factor", points[:3], wide),
+            ("renewed", points[:3], wide),
         ):
             for tolerance in 1e-4, 1e-8:
-                errors = energy_errors(truth, own, by_route(truth, route, own, tolerance))
+                errors = measure(by_route(truth, route, own, tolerance))
                 assert errors.max() < tolerance, (blocks, route, tolerance, errors)
 
 
@@ -57,14 +67,15 @@ def test_single_precision_costs_no_iterations_in_any_units():
     from wrom_hpc.solvers import batches
 
     for unit, route in itertools.product((1e-45, 1.0, 1e45), ("shared", "adapted")):
-        iterations = []
+        iterations, measure = [], None
         for limit in 0.0, batches._ROUNDED_CONDITION:
             truth = truth_of(study_of((3, 3), 30, default=log_uniform(unit, 20 * unit)))
             points = truth.parameters.sample(11, seed=1)
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(batches, "_ROUNDED_CONDITION", limit)
                 solutions = by_route(truth, route, points, 1e-12)
-            assert energy_errors(truth, points, solutions).max() < 1e-12
+            measure = measure or errors_at(truth, points)
+            assert measure(solutions).max() < 1e-12
             assert (truth.solver._methods[route, True]._rounded is not None) == bool(limit)
             iterations.append(truth.solver.iterations)
         assert iterations[1] <= 1.1 * iterations[0], (unit, route)
