@@ -32,7 +32,7 @@ SlurmdParameters=config_overrides
 MpiDefault=none
 MailProg=/bin/true
 ReturnToService=2
-KillWait=5
+KillWait=2
 {nodes}
 PartitionName=test Nodes=ALL Default=YES State=UP
 """

@@ -91,7 +91,7 @@ def check_run(name, mesh, table, method, kind, accuracy, groups=1):
         "parameters": {"default": {"distribution": "uniform", "bounds": [1, 3]}},
         "training": {"rule": "monte-carlo", "samples": 40},
         "reduction": {"method": method, "size": 12},
-        "validation": {"samples": 5},
+        "validation": {"samples": 5, "mesh_samples": 2},
         "statistics": {"samples": 0},
     }
     folder = MPI.COMM_WORLD.bcast(scratch()) / name

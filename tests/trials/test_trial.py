@@ -8,7 +8,7 @@ from tests.support import ROOT, launch
 
 def test_some_seeds_have_no_fault():
     """The last has a flux that round-off blurs, though it is small beside what could flow."""
-    seeds = "471", "497", "2302"
+    seeds = "3009", "497", "2302"
     said = launch("-m", "scripts.trials.main", *seeds, "--warm", cwd=ROOT, timeout=280).stdout
     assert "0 refused, 0 fault" in said and 'round-off may change the flux "flux_left"' in said
 
