@@ -111,7 +111,7 @@ def check_exact(result, exact, accuracy):
 
 @parallel(1, 2, 3)
 def test_round_off_stops_no_run_and_breaks_no_bound():
-    validation = {"samples": 4 * (world().size == 1)}
+    validation = {"samples": 4 * (world().size == 2)}
     # A chip of 20 microns, whose convection is 1e-7 of its conduction.
     chip = {"mesh": mesh_file(square(30), 2e-5), "conductivity": {1: "a", 2: "b"}}
     chip |= {"flux": {11: 10}, "convection": {12: {"coefficient": "h", "ambient": 293.15}}}

@@ -15,14 +15,14 @@ def errors_at(truth, points):
     """A function from solutions at these points to their relative energy errors."""
     dense = Dense(truth)
     exact = dense.solve(points)
+    whole = dense.energies(points, exact)
 
     def errors(solutions):
         """For solutions at the first points."""
-        first, differences = points[: len(solutions)], gathered(truth, solutions)
-        differences -= exact[: len(solutions)]
-        return np.sqrt(dense.energies(first, differences) / whole[: len(solutions)])
+        first = slice(len(solutions))
+        differences = gathered(truth, solutions) - exact[first]
+        return np.sqrt(dense.energies(points[first], differences) / whole[first])
 
-    whole = dense.energies(points, exact)
     return errors
 
 

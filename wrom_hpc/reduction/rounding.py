@@ -49,7 +49,7 @@ class Noise:
     """`resolution` (S,) as in `ModelData`, and the most that round-off may be of the solution.
 
     `scales` (S,) is what the solution's range makes of each output. For a flux it is the flow that
-    this range would drive, or what the sources supply if that is less.
+    the solution's peak would drive, or what the sources supply if that is less.
     """
 
     resolution: np.ndarray

@@ -17,7 +17,7 @@ _BOUND_SAMPLES = 2048
 # An output that varies by less than this, relative to its mean, varies by round-off alone.
 _ROUND_OFF = 1e-14
 # It takes this many full solves to show that an output is constant.
-WITNESSES = 3  # validation solves, which can then tell a constant output
+WITNESSES = 3
 _RARE = 100.0
 
 
