@@ -3,8 +3,8 @@
 import errno
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from wrom_hpc.errors import InputError, WromError
@@ -40,7 +40,7 @@ def writable_folder(path: Path, where: str = "") -> None:
     """Make the folder if need be, and refuse it unless a file can be created in it."""
     try:
         path.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path, prefix=PARTIAL_PREFIX):
+        with tempfile.TemporaryFile(dir=path, prefix=PARTIAL_PREFIX):
             pass
     except OSError as error:
         cause = "it is not a folder" if error.errno == errno.EEXIST else error.strerror
@@ -58,6 +58,19 @@ def atomic(path: Path) -> Iterator[Path]:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def all_or_none(paths: Sequence[Path]) -> Iterator[None]:
+    """For a block that writes these new files: if it fails, none stays to block the next try."""
+    new = [path for path in paths if not os.path.lexists(path)]
+    try:
+        yield
+    except BaseException:
+        for path in new:
+            with suppress(OSError):
+                path.unlink()
+        raise
 
 
 def write_text(path: Path, text: str) -> None:

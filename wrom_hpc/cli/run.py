@@ -20,7 +20,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--groups", type=int, default=1, metavar="G",
         help="split the ranks into G groups that each hold the mesh and share the solves",
     )  # fmt: skip
-    parser.add_argument("--force", action="store_true", help="discard an earlier run in DIR")
+    parser.add_argument(
+        "--force", action="store_true",
+        help="replace an earlier run in DIR; a finished one stays until this one is finished",
+    )  # fmt: skip
     parser.epilog = "PETSc and SLEPc options, such as -log_view or -ksp_monitor, are passed on."
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from wrom_hpc.algebra.redistribute import redistribute
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.files import partial_path, sync, writing
+from wrom_hpc.folder.checkpoint_folders import next_path, of_stage, remove_checkpoint
 from wrom_hpc.runtime.collective import collectively, on_root
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.runtime.work import State
@@ -48,14 +49,13 @@ class Store:
         self._folder, self._team, self._keys = folder, team, keys
 
     def _existing(self, stage: str) -> list[Path]:
-        return sorted(self._folder.glob(f"{stage}-" + "[0-9]" * 6))
+        return of_stage(self._folder, stage)
 
     def save(self, stage: str, state: State) -> None:
         team = self._team
 
         def begin() -> Path:
-            serials = [int(path.name[-6:]) for path in self._existing(stage)]
-            target = self._folder / f"{stage}-{max(serials, default=0) + 1:06d}"
+            target = next_path(self._folder, stage)
             with writing(target):
                 partial_path(target).mkdir()
             return target
@@ -77,7 +77,7 @@ class Store:
                 partial.rename(target)
                 sync(self._folder)
                 for old in self._existing(stage)[:-_KEPT]:
-                    shutil.rmtree(old.rename(partial_path(old)))
+                    remove_checkpoint(old)
 
         target = on_root(team.world, begin)
         partial = partial_path(target)
@@ -109,8 +109,9 @@ class Store:
     def _set_aside(self, stage: str, path: Path, error: Exception) -> None:
         aside = path.with_name(f"damaged-{path.name}")
         with writing(aside):
-            shutil.rmtree(aside, ignore_errors=True)
-            path.rename(aside)
+            if aside.is_dir():
+                remove_checkpoint(aside)
+            path.rename(next_path(self._folder, f"damaged-{stage}") if aside.exists() else aside)
         earlier = self._existing(stage)
         remedy = f"falling back to {earlier[-1].name}" if earlier else "doing its work again"
         warnings.warn(

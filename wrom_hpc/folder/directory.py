@@ -5,112 +5,80 @@ All of this runs on one rank and needs no PETSc, so a refusal comes before any e
 
 from __future__ import annotations
 
-import hashlib
 import json
-import math
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.files import PARTIAL_PREFIX, write_text, writing
+from wrom_hpc.files import partial_path, write_text, writing
+from wrom_hpc.folder.checkpoint_folders import (
+    FORCED,
+    RECORD,
+    REPLACEMENT,
+    all_checkpoints,
+    remove_partial,
+    remove_work,
+)
+from wrom_hpc.folder.identity import (
+    agree,
+    as_recorded,
+    command_digest,
+    differences,
+    identity_of,
+    losses,
+    result_keys,
+)
 from wrom_hpc.folder.lock import take_lock
+from wrom_hpc.folder.ownership import (
+    MANIFEST,
+    in_the_way,
+    planned_results,
+    remove_results,
+    require_room,
+    written_results,
+)
+from wrom_hpc.folder.recognition import (
+    UNFINISHED_MODEL,
+    is_damaged_json,
+    json_object,
+    signed_results,
+)
+from wrom_hpc.folder.replacing import complete_replacement
 from wrom_hpc.online.storage import read_model
 from wrom_hpc.problems.build import LATEST
 from wrom_hpc.study import Study
-from wrom_hpc.study.diffusion import Interpolation
 
 # What the snapshots of each version are of: see `build_problem`.
 FORMAT_VERSION = LATEST
-# Where the model of an unfinished run goes if the folder still holds a finished one.
-UNFINISHED_MODEL = "unfinished-rom.h5"
-# summary.json marks a finished run: it is the first to go and the last to be written.
-RESULTS = (
-    "summary.json", "rom.h5", "basis.h5", "errors.csv", "statistics.json", "report.html",
-    "convergence.png", "eigenvalues.png", "estimates.png", "fields.png", "fields", UNFINISHED_MODEL,
-)  # fmt: skip
-# The keys that the stored snapshots depend on, and those that only the results do.
-_SNAPSHOT_KEYS = (
-    "problem", "parameters", "correlation", "training", "solver.tolerance", "reduction.method",
-    "reduction.weight",
-)  # fmt: skip
-_RESULT_KEYS = ("reduction", "validation", "statistics")
-_WAY_OUT = "Choose another folder, or add --force to discard its content"
+_WAY_OUT = "Choose another folder, or add --force to replace that run"
 
 
-def _flattened(data: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(data, dict):
-        for name, value in data.items():
-            yield from _flattened(value, f"{key}.{name}" if key else name)
-    else:
-        yield key, data
-
-
-def _select(study: dict[str, Any], prefixes: tuple[str, ...]) -> dict[str, Any]:
-    starts = tuple(f"{prefix}." for prefix in prefixes)
-    return {key: value for key, value in _flattened(study) if f"{key}.".startswith(starts)}
-
-
-def _identity(study: Study) -> dict[str, Any]:
-    """What the snapshots depend on. A file counts by its content, so a study may be moved."""
-    identity = _select(study.to_data(), _SNAPSHOT_KEYS)
-    for key, path in study.input_files().items():
-        with path.open("rb") as file:
-            identity[key] = (
-                f"a file with SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
-            )
-    identity.pop("problem.file", None)  # Python code is judged by what it assembles
-    if not identity.get("problem.refine"):  # as in the folders from before that key
-        identity.pop("problem.refine", None)
-    return identity
-
-
-def _differences(stored: dict[str, Any], asked: dict[str, Any], keys: list[str]) -> str:
-    def shown(value: Any) -> str:
-        return "unset" if value is None else json.dumps(value)
-
-    texts = [
-        f"{key} is {shown(stored.get(key))} there, {shown(asked.get(key))} now" for key in keys
-    ]
-    return "; ".join(texts[:4]) + (f"; and {len(texts) - 4} more" if len(texts) > 4 else "")
-
-
-def _losses(stored: dict[str, Any], asked: dict[str, Any], summary: dict[str, Any]) -> list[str]:
-    """The keys by which `asked` would replace a finished result with a lesser one."""
-    validated, meshes = stored["validation.samples"] > 0, "validation.mesh_samples"
-    lesser = {
-        "reduction.size": asked.get("reduction.size", math.inf) < summary["basis_size"],
-        "reduction.tolerance": asked.get("reduction.tolerance", 0)
-        > stored.get("reduction.tolerance", 0),
-        "reduction.certify": asked["reduction.certify"] < stored["reduction.certify"],
-        "reduction.duals": {*stored.get("reduction.duals", ())}
-        - {*asked.get("reduction.duals", ())},
-        "validation.samples": asked["validation.samples"] < stored["validation.samples"],
-        meshes: asked.get(meshes, 0 if meshes in stored else math.inf)
-        < summary.get("mesh_samples", 0),
-        "validation.seed": validated and asked["validation.seed"] != stored["validation.seed"],
-    }
-    return [key for key, is_lesser in lesser.items() if is_lesser]
-
-
-def _remove(path: Path) -> None:
-    with writing(path):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        return dict(json.loads(path.read_text(encoding="utf-8")))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). {_WAY_OUT}") from None
 
 
 class RunDirectory:
-    """The folder of a run, locked from `claim` until `release` or the end of the process."""
+    """The folder of a run, locked from `claim` until `release` or the end of the process.
+
+    Attributes:
+        checkpoints: where this run keeps its work, which `claim` decides.
+        stage: where its results are written, until they replace the folder's.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.checkpoints = path / "checkpoint"
-        self._record_path = self.checkpoints / "run.json"
+        self.checkpoints = self._usual = path / "checkpoint"
+        self.stage = partial_path(path / "results")
         self._record: dict[str, Any] = {}
+        self._forced_command = ""
         self._lock: int | None = None
 
     def release(self) -> None:
@@ -118,63 +86,99 @@ class RunDirectory:
             os.close(self._lock)
             self._lock = None
 
-    def _read(self, path: Path) -> dict[str, Any] | None:
-        try:
-            return dict(json.loads(path.read_text(encoding="utf-8")))
-        except FileNotFoundError:
-            return None
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"{path} is damaged ({error}). {_WAY_OUT}") from None
-
-    def claim(self, study: Study, force: bool) -> bool:
-        """Lock the folder and check it against `study`; whether that run is already finished."""
-        self._lock = take_lock(self.path)
-        if force:
-            self.clear_results()
-            _remove(self.checkpoints)
-        identity, stored = _identity(study), self._read(self._record_path)
-        if stored is None:
-            if taken := [name for name in RESULTS if (self.path / name).exists()]:
-                raise InputError(f"{self.path} holds {taken[0]} of an unknown run. {_WAY_OUT}")
-            if any(self.checkpoints.glob("[!.]*")):
-                raise InputError(f"{self.checkpoints} holds files of an unknown run. {_WAY_OUT}")
-        elif stored.get("format_version") not in range(1, FORMAT_VERSION + 1):
-            raise InputError(f"{self.path} was written by a newer wrom-hpc; upgrade to resume it")
-        elif self._holds_work():
-            old = stored["study"]
-            if stored["format_version"] < 3 and identity.get("problem.kind") == "diffusion":
-                defaults = _flattened(Interpolation().model_dump(), "problem.interpolation")
-                identity = dict(defaults) | identity  # which those recorded, given or not
-            if keys := [key for key in {**old, **identity} if old.get(key) != identity.get(key)]:
-                found = _differences(old, identity, keys)
-                raise InputError(f"{self.path} holds a different study: {found}. {_WAY_OUT}")
-            self._record = stored
-        for folder in (self.path, self.checkpoints):
-            for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
-                _remove(leftover)
-        self._record = {"format_version": FORMAT_VERSION, **self._record, "study": identity}
-        return self._is_finished(study)
-
     @property
     def version(self) -> int:
         """The format of the work in a claimed folder, which a resumed run keeps."""
         return int(self._record["format_version"])
 
-    def _holds_work(self) -> bool:
-        """False after a run that failed before its first result, which any study may replace."""
-        return any(self.checkpoints.glob("[a-z]*-[0-9]*")) or (self.path / "rom.h5").exists()
+    @property
+    def is_replacement(self) -> bool:
+        """Whether this run works beside another, which it replaces in the end."""
+        return self.checkpoints != self._usual
+
+    def holds_finished_run(self) -> bool:
+        return "summary.json" in signed_results(self.path)
+
+    def claim(
+        self, study: Study, force: bool, ranks: int = 1, petsc_arguments: Sequence[str] = ()
+    ) -> bool:
+        """Lock the folder and check it against `study`; whether that run is already finished.
+
+        Nothing of an earlier run is removed yet.
+        """
+        self._lock = take_lock(self.path)
+        self._check_checkpoints()
+        complete_replacement(self.path)
+        self._remove_leftovers()
+        self._record = {"format_version": FORMAT_VERSION, "study": identity_of(study)}
+        command = command_digest(study, self._record["study"], petsc_arguments)
+        self._forced_command, beside = command if force else "", self._usual / REPLACEMENT
+        # A requeued job repeats its command without --force.
+        if self._resumes(beside, command) or (force and self.holds_finished_run()):
+            self.checkpoints = beside
+        elif force:
+            self._resumes(self._usual, command)
+        else:
+            self._take_over()
+            if self._is_finished(study):
+                return True
+        require_room(self.path, planned_results(study, ranks))
+        return False
+
+    def _check_checkpoints(self) -> None:
+        for folder in self._usual, self._usual / REPLACEMENT:
+            if os.path.lexists(folder) and not folder.is_dir():
+                raise in_the_way(folder.parent, folder.name)
+            record = folder / RECORD
+            is_ours = {"format_version", "study"} <= json_object(record).keys()
+            if os.path.lexists(record) and not (is_ours or is_damaged_json(record)):
+                raise in_the_way(folder, RECORD)
+
+    def _remove_leftovers(self) -> None:
+        with writing(self.path):
+            if self.stage.is_dir():
+                shutil.rmtree(self.stage)
+            for name in "rom.h5", UNFINISHED_MODEL, MANIFEST:
+                if (path := partial_path(self.path / name)).is_file():
+                    path.unlink()
+        for folder in self._usual, self._usual / REPLACEMENT:
+            remove_partial(folder)
+
+    def _resumes(self, folder: Path, command: str) -> bool:
+        """Take over the work in `folder` if this very command began it, with --force."""
+        stored = json_object(folder / RECORD)
+        is_same = json_object(folder / FORCED).get("command") == command
+        if is_same and stored.get("format_version") in range(1, FORMAT_VERSION + 1):
+            self._record = stored
+            return True
+        return False
+
+    def _take_over(self) -> None:
+        """Take over the folder's work, or refuse it as that of another study."""
+        stored, has_work = _read(self._usual / RECORD), bool(all_checkpoints(self._usual))
+        if stored is None:
+            if taken := written_results(self.path):
+                raise InputError(f"{self.path} holds {taken[0]} of an unknown run. {_WAY_OUT}")
+            if has_work:
+                raise InputError(f"{self._usual} holds files of an unknown run. {_WAY_OUT}")
+        elif stored["format_version"] not in range(1, FORMAT_VERSION + 1):
+            raise InputError(f"{self.path} was written by a newer wrom-hpc; upgrade to resume it")
+        # Any study may replace a run that failed before its first result.
+        elif has_work or (self.path / "rom.h5").exists():
+            old, new = stored["study"], as_recorded(self._record["study"], stored["format_version"])
+            if keys := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
+                found = differences(old, new, keys)
+                raise InputError(f"{self.path} holds a different study: {found}. {_WAY_OUT}")
+            self._record = stored
 
     def _is_finished(self, study: Study) -> bool:
-        summary = self._read(self.path / "summary.json")
-        if summary is None:
+        if not self.holds_finished_run() or not (summary := _read(self.path / "summary.json")):
             return False
-        stored, asked = (
-            _select(data, _RESULT_KEYS) for data in (summary["study"], study.to_data())
-        )
-        if keys := _losses(stored, asked, summary):
+        stored, asked = result_keys(summary["study"]), result_keys(study.to_data())
+        if keys := losses(stored, asked, summary):
             raise InputError(
                 f"{self.path} holds a finished run, of which this study would keep less: "
-                f"{_differences(stored, asked, keys)}. {_WAY_OUT}"
+                f"{differences(stored, asked, keys)}. {_WAY_OUT}"
             )
         if stored != asked or not (self.path / "basis.h5").exists():
             return False
@@ -187,28 +191,22 @@ class RunDirectory:
     def record(self, fingerprint: dict[str, Any]) -> None:
         """Note which problem the checkpoints belong to; refuse if they belong to another.
 
-        Lists of numbers are compared up to round-off, since they vary with the partition.
+        With --force, this is where an unfinished run gives way: the new problem has assembled.
         """
-        for name, stored in self._record.get("fingerprint", {}).items():
-            if not _agree(stored, fingerprint[name]):
-                raise InputError(
-                    f"{self.path} holds a run of this study with a different {name}. {_WAY_OUT}"
-                )
-        if "fingerprint" not in self._record:
-            self._record["fingerprint"] = fingerprint
-            with writing(self.checkpoints):
-                self.checkpoints.mkdir(exist_ok=True)
-            write_text(self._record_path, json.dumps(self._record, indent=1))
-
-    def clear_results(self, but: str = "") -> None:
-        for name in RESULTS:
-            if name != but:
-                _remove(self.path / name)
-
-
-def _agree(stored: Any, found: Any) -> bool:
-    if not isinstance(stored, list):
-        return bool(stored == found)
-    return len(stored) == len(found) and all(
-        abs(old - new) <= 1e-7 * scale for (old, scale), (new, _) in zip(stored, found, strict=True)
-    )
+        stored = self._record.get("fingerprint", {})
+        different = [name for name in stored if not agree(stored[name], fingerprint[name])]
+        if different and not self._forced_command:
+            raise InputError(
+                f"{self.path} holds a run of this study with a different {different[0]}. {_WAY_OUT}"
+            )
+        if stored and not different:
+            return
+        if self._forced_command and not self.is_replacement:
+            remove_results(self.path)
+        with writing(self.checkpoints):
+            self.checkpoints.mkdir(parents=True, exist_ok=True)
+        if self._forced_command:
+            remove_work(self.checkpoints)
+            write_text(self.checkpoints / FORCED, json.dumps({"command": self._forced_command}))
+        self._record["fingerprint"] = fingerprint
+        write_text(self.checkpoints / RECORD, json.dumps(self._record, indent=1))

@@ -2,12 +2,16 @@
 
 import fcntl
 import os
+import re
 import socket
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from wrom_hpc.errors import InputError, WromWarning
-from wrom_hpc.files import writable_folder, writing
+from wrom_hpc.files import writable_folder
+
+_HOLDER = re.compile(rb"(process \d+ on \S*\n)?")
 
 
 def take_lock(folder: Path) -> int:
@@ -29,8 +33,10 @@ def take_lock(folder: Path) -> int:
     except OSError:  # ENOLCK on NFS, ENOSYS on Lustre, 524 on Cray's DVS, and others elsewhere
         message = f"{folder} is on a file system without locks; start one run at a time"
         warnings.warn(message, WromWarning, stacklevel=2)
-    with writing(folder):
-        os.ftruncate(descriptor, 0)
-        os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
-        os.fsync(descriptor)  # so that another node can name this one
+    # The name is a courtesy. A full disk is met later, and another program's file keeps its text.
+    with suppress(OSError):
+        if _HOLDER.fullmatch(os.read(descriptor, 1000)):
+            os.ftruncate(descriptor, 0)
+            os.pwrite(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode(), 0)
+            os.fsync(descriptor)  # so that another node can name this one
     return descriptor

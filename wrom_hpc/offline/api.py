@@ -42,7 +42,7 @@ def run(
             builds one on the communicator that it is given. Groups need the function.
         comm: an mpi4py communicator; by default all ranks.
         groups: split the ranks into this many groups, which each hold the mesh.
-        force: discard what an earlier run left in `output`.
+        force: replace an earlier run in `output`. A finished one stays until this one is finished.
 
     An error is raised on all ranks. One that strikes only some of them ends the MPI job.
     The model's `warnings` are also given as `WromWarning`s, on the first rank.
@@ -72,7 +72,9 @@ def execute(request: Request, doubts: list[str]) -> ReducedModel:
             study, training_set = _read_study(request)
         directory = RunDirectory(request.output)
         try:
-            finished = on_root(world, lambda: directory.claim(study, request.force))
+            claim = study, request.force, world.size // request.groups, request.petsc_arguments
+            finished = on_root(world, lambda: directory.claim(*claim))
+            directory.checkpoints = world.bcast(directory.checkpoints)
             # What Python code defines may have changed in ways that only its assembly shows.
             if not finished or study.problem is None or study.problem.kind == "python":
                 with progress.phase("start"):
