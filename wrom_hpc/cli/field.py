@@ -1,9 +1,11 @@
 """`wrom field`: the full field at one parameter point, for ParaView."""
 
 import argparse
+import os
 from pathlib import Path
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.files import all_or_none
 from wrom_hpc.runtime.startup import on_all_ranks, start
 
 
@@ -44,13 +46,14 @@ def execute(arguments: argparse.Namespace) -> None:
             if not output.parent.is_dir():
                 raise InputError(f"-o {output}: there is no folder {output.parent}")
             for path in [output, *map(output.with_name, piece_names(output, world.size))]:
-                if path.exists():
+                if os.path.lexists(path):
                     raise InputError(f"{path} exists; remove it, or choose another name")
 
         on_root(world, check_output)
         basis = Basis(arguments.directory, world)
         field = basis.field(dict(arguments.at), arguments.size)
         plane = data_of(basis.model).metadata.get("plane")
-        write_paraview(output, Drawing(basis.space), [field], Plane(**plane) if plane else None)
+        with all_or_none([output.with_name(piece_names(output, world.size)[world.rank])]):
+            write_paraview(output, Drawing(basis.space), [field], Plane(**plane) if plane else None)
         if world.rank == 0:
             print(output)

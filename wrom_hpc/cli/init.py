@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.files import atomic, writing
+from wrom_hpc.files import all_or_none, atomic, writing
 from wrom_hpc.reading.text import listing, show, suggestion
 
 _FOLDER = Path(__file__).parent.parent / "examples"
@@ -55,9 +55,11 @@ def execute(arguments: argparse.Namespace) -> None:
         )
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
+    with all_or_none([folder / source.name for source in sources]):
+        for source in sources:
+            with atomic(folder / source.name) as partial:
+                partial.write_bytes(source.read_bytes())
     for source in sources:
-        with atomic(folder / source.name) as partial:
-            partial.write_bytes(source.read_bytes())
         print(f"wrote {folder / source.name}")
     study, output = (shlex.quote(str(folder / each)) for each in ("study.toml", "out"))
     print(f"run it with: wrom run {study} -o {output}")

@@ -6,13 +6,13 @@ imported, and it imports its heavy libraries inside `execute`, so `--help` start
 
 import argparse
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 
+from wrom_hpc.cli.failures import report_failure
 from wrom_hpc.cli.parallel import speak_once, split_petsc_arguments
-from wrom_hpc.errors import WromError, describe
+from wrom_hpc.cli.streams import checked_streams
 from wrom_hpc.runtime.startup import use_one_thread
 from wrom_hpc.version import __version__
 
@@ -52,7 +52,10 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     petsc_arguments: list[str] = []
     if argv and argv[0] in _PARALLEL:
         argv, petsc_arguments = split_petsc_arguments(argv)
-    return parser.parse_args(argv, argparse.Namespace(petsc_arguments=petsc_arguments))
+    try:
+        return parser.parse_args(argv, argparse.Namespace(petsc_arguments=petsc_arguments))
+    finally:
+        sys.stdout.flush()  # of --help and --version, which exit
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -62,22 +65,16 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     argv = sys.argv[1:] if argv is None else argv
-    if not (argv and argv[0] in _PARALLEL):
-        return _execute(_parse(argv))
-    use_one_thread()
-    return speak_once(lambda: _parse(argv), _execute)
+    with checked_streams() as errors:
+        if argv and argv[0] in _PARALLEL:
+            use_one_thread()
+            status = speak_once(lambda: _parse(argv), _execute)
+        else:
+            status = report_failure(lambda: _execute(_parse(argv)))
+    return status or int(errors.has_failed)  # a warning may have been lost
 
 
-def _execute(arguments: argparse.Namespace, speaking: bool = True) -> int:
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return arguments.execute(arguments) or 0
-    except WromError as error:
-        if speaking:
-            print(f"wrom: {describe(error)}", file=sys.stderr)
-        return error.exit_status
-    except BrokenPipeError:
-        # The reader, such as `head`, has left; keep Python's last flush from complaining.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+def _execute(arguments: argparse.Namespace) -> int:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        return arguments.execute(arguments) or 0

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 
-from wrom_hpc.errors import describe
+from wrom_hpc.cli.failures import report_failure
 from wrom_hpc.runtime.launch import is_first_task
 
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w{2,}")
@@ -31,26 +31,26 @@ def split_petsc_arguments(argv: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def speak_once(
-    parse: Callable[[], argparse.Namespace], execute: Callable[[argparse.Namespace, bool], int]
+    parse: Callable[[], argparse.Namespace], execute: Callable[[argparse.Namespace], int]
 ) -> int:
     """Parse and execute, with help and errors from the first rank alone.
 
     An error gets here only if all ranks have it: `abort_if_alone` reports the others.
     """
     speaking = is_first_task()
-    try:
+
+    def command() -> int:
         with contextlib.ExitStack() as muted:
             if not speaking:
                 muted.enter_context(contextlib.redirect_stdout(io.StringIO()))
                 muted.enter_context(contextlib.redirect_stderr(io.StringIO()))
             arguments = parse()
-        status = execute(arguments, speaking)
+        return execute(arguments)
+
+    try:
+        status = report_failure(command, speaking)
     except SystemExit as request:
         status = request.code if isinstance(request.code, int) else 1
-    except Exception as error:
-        if speaking:
-            print(f"wrom: {describe(error)}", file=sys.stderr)
-        status = 1
     if status and not speaking and "mpi4py.MPI" not in sys.modules:
         time.sleep(1.0)  # or the launcher would end the first rank before it has spoken
     return status

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.files import writable_folder, write_text
+from wrom_hpc.files import all_or_none, writable_folder, write_text
 from wrom_hpc.paper.conclusions import verdicts
 from wrom_hpc.paper.curves import error_curves
 from wrom_hpc.paper.experiments import CASES, Curves, methods_of
@@ -43,8 +43,10 @@ def reproduce(directory: Path, cells: int, samples: int, world: Any) -> str:
     text = verdicts(curves)
 
     def write() -> None:
-        write_figures(directory, curves)
-        write_text(directory / _VERDICTS, text)
+        _prepare(directory)
+        with all_or_none([directory / name for name in file_names()]):
+            write_figures(directory, curves)
+            write_text(directory / _VERDICTS, text)
 
     on_root(world, write)
     return text
