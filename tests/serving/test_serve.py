@@ -28,9 +28,9 @@ sys.exit(main())
 """
 
 
-@pytest.fixture(scope="module")
-def port():
-    arguments = command("-c", WITHOUT_FIREDRAKE, "serve", PATH, "--port", "0")
+@contextmanager
+def serving(*options):
+    arguments = command("-c", WITHOUT_FIREDRAKE, "serve", PATH, "--port", "0", *options)
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
         line = next(line for line in process.stderr if "serving" in line)
         try:
@@ -39,6 +39,12 @@ def port():
         finally:
             process.terminate()
         assert "Traceback" not in process.communicate(timeout=10)[1] and process.returncode == 0
+
+
+@pytest.fixture(scope="module")
+def port():
+    with serving() as port:
+        yield port
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +95,7 @@ BAD = [
     ),
     *(
         ("/Evaluate", GOOD | {"config": c}, 400, "InvalidInput")
-        for c in ([], {"size": 999}, {"size": 1.5})
+        for c in ([1], {"size": 999}, {"size": 1.5}, {"size": [1, 2]})
     ),
     ("/Gradient", GOOD, 400, "InvalidInput"),
     ("/ApplyJacobian", GOOD | {"vec": POINT, "inWrt": 1}, 400, "InvalidInput"),
@@ -108,8 +114,8 @@ def test_a_bad_request_gets_the_protocols_error_and_the_next_its_answer(port):
 
 
 @contextmanager
-def running():
-    with server.Server(MODEL, "127.0.0.1", 0) as own:
+def running(model=MODEL):
+    with server.Server(model, "127.0.0.1", 0) as own:
         threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
         yield own.server_address
         own.shutdown()
@@ -131,6 +137,32 @@ def test_a_request_that_is_not_http_or_never_ends(monkeypatch):
                 assert post(address[1], "/Evaluate", GOOD)[0] == 200
                 answer = connection.makefile("rb").read()
             assert answer.split()[1] == status and b'"InvalidInput"' in answer
+
+
+def test_the_json_that_r_and_matlab_write(port):
+    def evaluate(config):
+        return post(port, "/Evaluate", GOOD | {"config": config})[1]["output"][0]
+
+    assert evaluate([]) == pytest.approx([*MODEL.outputs(POINT).values()], rel=1e-12)
+    assert evaluate({"size": [1]}) == pytest.approx([*MODEL.outputs(POINT, 1).values()], rel=1e-12)
+    single = load(ROOT / "tests" / "samples" / "rom-1-thermal-block.h5")
+    point = single.sample(1)[0].tolist()
+    with running(single) as address:
+        answer = post(address[1], "/Gradient", GOOD | {"input": [point], "sens": 2})[1]
+    assert answer["output"] == pytest.approx(2 * single.jacobian(point)["integral"], rel=1e-12)
+
+
+def test_a_strict_server_sends_only_the_protocols_keys_and_warns_in_a_header():
+    vectors = {"sens": [1] * len(MODEL.output_names), "vec": POINT}
+    outside = json.dumps(GOOD | vectors | {"input": [[3.01, *POINT[1:]]]})
+    with serving("--strict") as port:
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
+        for path in "/Evaluate", "/Gradient", "/ApplyJacobian":
+            connection.request("POST", path, outside)
+            with connection.getresponse() as response:
+                assert json.loads(response.read()).keys() == {"output"}
+                assert "outside the" in json.loads(response.headers["Wrom-Warnings"])[0]
+        connection.close()
 
 
 def test_a_port_in_use_is_named(port, capsys):

@@ -18,6 +18,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--port", type=int, default=4242, help="0 takes a free one (default: %(default)s)"
     )
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="keep to UM-Bridge's schema: send warnings in a header, not beside the output",
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -30,7 +35,8 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(f"--port {arguments.port}: give a number from 0 to 65535")
     model = load(arguments.model)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), Server(model, arguments.host, arguments.port) as server:
+    address = arguments.host, arguments.port
+    with suppress(KeyboardInterrupt), Server(model, *address, arguments.strict) as server:
         repeat_warnings(model.warnings)
         if not server.is_local:
             repeat_warnings(

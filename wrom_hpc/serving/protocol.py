@@ -28,6 +28,8 @@ class Refusal(Exception):
 
 
 def _vector(value: Any, key: str, length: int) -> np.ndarray:
+    if length == 1 and type(value) is float:  # as MATLAB encodes a vector of one number
+        value = [value]
     if not (isinstance(value, list) and len(value) == length):
         raise Refusal(f"{key} must be a list of {length} numbers")
     if not all(type(each) is float and np.isfinite(each) for each in value):
@@ -49,9 +51,12 @@ def _parsed(body: bytes) -> dict[str, Any]:
 
 def _size(config: Any) -> int | None:
     """Other keys are ignored, as clients send their own."""
-    if not isinstance(config, dict | None):
+    # R encodes an empty list() as [], and a number as a list of one.
+    if not isinstance(config, dict | None) and config != []:
         raise Refusal('config must be an object, such as {"size": 10}')
     size = (config or {}).get("size")
+    if isinstance(size, list) and len(size) == 1:
+        (size,) = size
     if size is not None and not (type(size) is float and size.is_integer()):
         raise Refusal("config.size must be a whole number")
     return size if size is None else int(size)

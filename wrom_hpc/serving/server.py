@@ -41,6 +41,7 @@ class _Reader(io.RawIOBase):
 class _Handler(BaseHTTPRequestHandler):
     protocol_version, disable_nagle_algorithm, wbufsize = "HTTP/1.1", True, 2**16
     server: Server
+    command = ""  # until a request line is parsed
 
     def setup(self) -> None:
         super().setup()
@@ -61,15 +62,18 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
     def _send(self, status: int, answer: dict[str, Any]) -> None:
+        said = answer.pop("warnings", None) if self.server.is_strict else None
         body = json.dumps(answer).encode()
         self.connection.settimeout(SECONDS)
         self.send_response_only(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
+        if said:
+            self.send_header("Wrom-Warnings", json.dumps(said))
         if self.close_connection:
             self.send_header("Connection", "close")
         self.end_headers()
-        self.wfile.write(body)
+        self.wfile.write(b"" if self.command == "HEAD" else body)
         self.wfile.flush()
 
     def send_error(self, code: int, message: str | None = None, *_: Any, **__: Any) -> None:
@@ -121,13 +125,16 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """Listens from its construction on. Further connections wait their turn."""
+    """Listens from its construction on. Further connections wait their turn.
+
+    UM-Bridge's schema allows no key beside `output`, so a strict server puts warnings in a header.
+    """
 
     daemon_threads = allow_reuse_address = True
     request_queue_size = 1024
 
-    def __init__(self, model: ReducedModel, host: str, port: int) -> None:
-        self.protocol, self.has_warned = Protocol(model), False
+    def __init__(self, model: ReducedModel, host: str, port: int, is_strict: bool = False) -> None:
+        self.protocol, self.is_strict, self.has_warned = Protocol(model), is_strict, False
         self._places = threading.Semaphore(MOST_CONNECTIONS)
         try:
             family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
