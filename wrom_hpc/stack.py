@@ -39,6 +39,17 @@ def require_stack() -> None:
         )
 
 
+def require_real_doubles(scalar_type: type) -> None:
+    """Refuse any other `PETSc.ScalarType`: PETSc works on the memory of our float64 arrays."""
+    if (name := scalar_type().dtype.name) != "float64":
+        kind = "complex numbers" if name.startswith("complex") else "another precision"
+        raise WromError(
+            f"this PETSc is built for {kind} ({name}), and a run needs real numbers in double "
+            "precision. Load such a Firedrake, or run `wrom install-stack --force` in a new "
+            "environment."
+        )
+
+
 if __name__ == "__main__":
     try:
         require_stack()

@@ -2,8 +2,11 @@
 
 import json
 import os
+import pty
+import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -128,3 +131,47 @@ def test_srun_without_pmix_is_refused(slurm, study, tmp_path):
     assert slurm.finish(job) == ["2:0"], logs(tmp_path)
     assert logs(tmp_path).count("each would be rank 0; start it with `srun --mpi=pmix`") == 1
     assert not (tmp_path / "out").exists()
+
+
+def typed(slurm, folder, options, lines):
+    """Type lines into the shell of `srun --pty -n 2 bash`, and return what the terminal shows."""
+    ours, theirs = pty.openpty()
+    shell = [
+        "timeout",
+        "--foreground",
+        "200",
+        "srun",
+        "--pty",
+        "-n",
+        "2",
+        *options,
+        "bash",
+        "--norc",
+    ]
+    ends = {"stdin": theirs, "stdout": theirs, "stderr": theirs}
+    with subprocess.Popen(shell, cwd=folder, env=slurm.environment | {"PS1": "> "}, **ends):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):  # when the shell has ended
+            while b"> " not in shown:
+                shown += os.read(ours, 4096)
+            os.write(ours, "; ".join([*lines, "exit\n"]).encode())
+            while text := os.read(ours, 4096):
+                shown += text
+    os.close(ours)
+    return shown.decode(errors="replace")
+
+
+@pytest.mark.parametrize("protocol", ["none", "pmix"])
+def test_runs_typed_into_an_interactive_step(slurm, tmp_path, protocol):
+    (tmp_path / "s.toml").write_text(STUDY)
+    inner = "srun --overlap -n 2 --mpi={} sh -c 'wrom run s.toml -o {}; exit $?'"
+    lines = ["wrom run s.toml -o serial"]
+    if protocol == "none":
+        lines += [inner.format("pmix", "step"), inner.format("none", "apart")]
+    shown = typed(slurm, tmp_path, [f"--mpi={protocol}"], lines)
+    assert (tmp_path / "serial" / "summary.json").exists(), shown
+    assert checked_summary(tmp_path / "serial")["ranks"] == 1
+    if protocol == "none":
+        assert checked_summary(tmp_path / "step")["ranks"] == 2
+        assert "each would be rank 0" in shown and not (tmp_path / "apart").exists()

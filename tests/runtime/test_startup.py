@@ -7,9 +7,10 @@ import subprocess
 import pytest
 
 from tests.support import launch, parallel, wrom
-from wrom_hpc import InputError
+from wrom_hpc import InputError, WromError
 from wrom_hpc.runtime import caches
 from wrom_hpc.runtime import launch as launching
+from wrom_hpc.stack import require_real_doubles
 
 SMALL = ["--set=problem.cells=6", "--set=validation.samples=0", "--set=statistics.samples=0"]
 # Every lock fails, as on Cray's DVS (524) or on Lustre without flock (ENOSYS).
@@ -95,6 +96,15 @@ def test_an_old_firedrake_is_refused_at_once(tmp_path, command):
     for words in "2025.10.2 is too old", "2026.4", "wrom install-stack --force":
         assert words in ended.stdout + ended.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_only_real_doubles_pass_as_petscs_numbers():
+    import numpy as np
+
+    require_real_doubles(np.float64)
+    for scalars, words in (np.complex128, "complex numbers"), (np.float32, "precision .float32"):
+        with pytest.raises(WromError, match=f"{words}.* real numbers in double precision"):
+            require_real_doubles(scalars)
 
 
 def test_the_refusal_of_a_launcher_advises_another(monkeypatch):

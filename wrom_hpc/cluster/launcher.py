@@ -16,23 +16,31 @@ _LIBRARY = (
 )
 # By a word in the library's version text: srun's --mpi types that it speaks, best first.
 # Cray's MPICH also says "MPICH", so the order matters.
-_PROTOCOLS = {
+_PROTOCOLS: dict[str, tuple[str, ...]] = {
     "Open MPI": ("pmix",),
     "CRAY": ("cray_shasta", "pmi2"),
-    "Intel": ("pmi2",),
+    "Intel": (),  # its environment decides
     "pmix": ("pmix",),
     "MPICH": ("pmi2",),
     "MVAPICH": ("pmi2",),
 }
 
 
+def _intel_protocols(environment: Mapping[str, str]) -> tuple[str, ...]:
+    """I_MPI_PMI names the protocol; by default it is that of the library in I_MPI_PMI_LIBRARY."""
+    named = environment.get("I_MPI_PMI", "auto").lower()
+    library = Path(environment.get("I_MPI_PMI_LIBRARY", "")).name
+    if named == "pmix" or (named == "auto" and "pmix" in library):
+        return ("pmix",)
+    return ("pmi2",) if library else ()  # without one it speaks only to its own mpiexec
+
+
 def choose(library: str, offered: str, default: str, environment: Mapping[str, str]) -> list[str]:
     """The launcher for an MPI's version text, `srun --mpi=list`, and the site's default type."""
     family = next((word for word in _PROTOCOLS if word in library), None)
-    # Without this variable, Intel MPI speaks only to its own mpiexec.
-    if family == "Intel" and "I_MPI_PMI_LIBRARY" not in environment:
-        return ["mpiexec"]
-    spoken = _PROTOCOLS.get(family or "", ())
+    spoken = (
+        _intel_protocols(environment) if family == "Intel" else _PROTOCOLS.get(family or "", ())
+    )
     if default != "none" and (family is None or default.startswith(spoken)):
         return ["srun"]
     for protocol in spoken:

@@ -13,7 +13,7 @@ from typing import Any
 from wrom_hpc.cluster.commands import PROBE_PREFIX
 from wrom_hpc.errors import WromError
 from wrom_hpc.runtime.caches import node_folder
-from wrom_hpc.runtime.startup import start
+from wrom_hpc.runtime.startup import import_firedrake
 
 
 def _libraries(comm: Any) -> dict[str, Any]:
@@ -85,7 +85,7 @@ def _write(comm: Any) -> dict[str, Any]:
 
 def main() -> None:
     try:
-        start()
+        import_firedrake()
     except WromError as error:
         sys.exit(str(error))
     from mpi4py import MPI

@@ -10,8 +10,8 @@ from typing import Any
 
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.runtime.caches import loopy_caches_on_the_node, place_caches
-from wrom_hpc.runtime.launch import check_launch
-from wrom_hpc.stack import require_stack
+from wrom_hpc.runtime.launch import check_launch, outside_the_step_if_alone
+from wrom_hpc.stack import require_real_doubles, require_stack
 
 
 def use_one_thread() -> None:
@@ -30,7 +30,8 @@ def _start_mpi() -> None:
         mpi4py.rc.thread_level = "funneled"
         # HDF5 calls a good file damaged where locks fail. Our files are renamed into place whole.
         os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-        import mpi4py.MPI
+        with outside_the_step_if_alone():
+            import mpi4py.MPI
 
 
 @contextmanager
@@ -54,6 +55,15 @@ def _quick_import(petsc_arguments: Sequence[str]) -> Iterator[None]:
 
 
 def start(petsc_arguments: Sequence[str] = ()) -> None:
+    """Import Firedrake, and refuse one whose PETSc has other numbers than ours."""
+    try:
+        import_firedrake(petsc_arguments)
+    finally:  # a failure of the import itself may have this cause
+        if petsc := sys.modules.get("petsc4py.PETSc"):
+            require_real_doubles(petsc.ScalarType)
+
+
+def import_firedrake(petsc_arguments: Sequence[str] = ()) -> None:
     """Import Firedrake unless the caller has. PETSc sees `petsc_arguments`, not `sys.argv`."""
     if "firedrake" not in sys.modules:
         use_one_thread()
