@@ -131,24 +131,54 @@ build_firedrake() {
 }
 
 install_wheels() {
+    "$python" -c 'import pip' || "$python" -m ensurepip --default-pip
     # The serial h5py from PyPI has the same version number as the parallel one.
     "$python" -m pip install --no-deps --force-reinstall "$wheels"/h5py-*.whl
     "$python" -m pip install "$wheels"/*.whl
 }
 
-mkdir -p "$cache/done"
-exec 9>"$cache/lock"
-flock -n 9 || { say "waiting for another installation into $cache"; flock 9; }
-say "installing Firedrake $FIREDRAKE_VERSION with PETSc and SLEPc $PETSC_VERSION"
-say "a first build takes about 15 minutes on 2 cores; log: $log"
+# Print the Debian packages that this Python lacks for building extensions and environments.
+python_packages() {
+    "$python" - <<'PYTHON'
+import os
+import sys
+import sysconfig
+from importlib.util import find_spec
+
+has_headers = os.path.exists(os.path.join(sysconfig.get_path("include"), "Python.h"))
+parts = ["dev"] * (not has_headers) + ["venv"] * (find_spec("ensurepip") is None)
+if parts and sys.base_prefix != "/usr":
+    sys.exit(f"wrom-hpc: {sys.executable} lacks its C headers or ensurepip; use a complete Python")
+name = "python{}.{}".format(*sys.version_info)
+name = "python3" if os.path.realpath("/usr/bin/python3") == f"/usr/bin/{name}" else name
+print(*(f"{name}-{part}" for part in parts))
+PYTHON
+}
 
 if ! command -v dpkg-query >/dev/null; then
     say "this installer needs Debian's packages. Elsewhere, load or install Firedrake with"
     say "SLEPc (https://www.firedrakeproject.org/install) and run wrom-hpc in that environment."
     exit 1
 fi
+mkdir -p "$cache/done"
+exec 9>"$cache/lock"
+# By Python, as macOS has no flock command. The lock stays with the descriptor.
+"$python" -c '
+import fcntl, sys
+try:
+    fcntl.flock(9, fcntl.LOCK_EX | fcntl.LOCK_NB)
+except BlockingIOError:
+    print("wrom-hpc: waiting for another installation into", sys.argv[1], file=sys.stderr)
+    fcntl.flock(9, fcntl.LOCK_EX)
+except OSError:
+    print("wrom-hpc:", sys.argv[1], "has no locks; start one build at a time", file=sys.stderr)
+' "$cache"
+say "installing Firedrake $FIREDRAKE_VERSION with PETSc and SLEPc $PETSC_VERSION"
+say "a first build takes about 15 minutes on 2 cores; log: $log"
+
+for_python=$(python_packages)
 missing=()
-for package in "${SYSTEM_PACKAGES[@]}"; do
+for package in "${SYSTEM_PACKAGES[@]}" $for_python; do
     dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 if [ ${#missing[@]} -gt 0 ]; then
