@@ -1,4 +1,4 @@
-"""Whether a study fits into the memory of its nodes, judged before its mesh is built."""
+"""Whether a study fits into the memory of its nodes, and whether its bound is affordable."""
 
 from __future__ import annotations
 
@@ -14,14 +14,18 @@ from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.meshes.files import rough_size
 from wrom_hpc.meshes.plex import check_mesh_size
 from wrom_hpc.runtime.collective import node_of, on_root
+from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study, ThermalBlock
 from wrom_hpc.study.diffusion import Diffusion
+from wrom_hpc.study.settings import DEFAULT_SIZE
 
 _RANK_BYTES = 250e6
 # By dimension: a vertex's share of the mesh, and a dof's share of matrices and work space.
 _VERTEX_BYTES = {2: 1300.0, 3: 6000.0}
 _DOF_BYTES = {2: 1800.0, 3: 2500.0}
 _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
+# From so many terms in the residual, the bound's dense algebra, which is cubic, takes minutes.
+_MANY_RESIDUAL_TERMS = 4000
 
 
 def node_bytes(ranks: int) -> float:
@@ -89,3 +93,21 @@ def check_memory(study: Study, world: Any, groups: int) -> None:
     if mesh > available and getattr(study.problem, "refine", 0):  # else the size is a guess
         raise InputError(f"{study.label}: problem.refine: {message}")
     warnings.warn(message, WromWarning, stacklevel=2)
+
+
+def check_bound_cost(study: Study, truth: Truth) -> None:
+    """Warn, before the snapshots, of an error bound that will take far longer than they do."""
+    terms, size = truth.terms.count, study.reduction.size or DEFAULT_SIZE
+    count, dofs = len(truth.loads) + terms * size, truth.discretisation.problem.space.dim()
+    if count < _MANY_RESIDUAL_TERMS:
+        return
+    # The ranks share an orthonormal basis and its images; each has the table, and QR's two copies.
+    needed = 8 * min(count, dofs) * (2 * dofs / truth.comm.size + 3 * count)
+    pod = "" if study.reduction.method == "pod" else ', with reduction.method = "pod",'
+    warnings.warn(
+        f"the error bound will be costly: for {terms:,} affine terms and {size} modes it takes "
+        f"{count:,} solves, dense algebra on as many vectors, and up to {needed / 1e9:.2g} GB on "
+        f"each rank; reduction.certify = false{pod} skips it, and a lower reduction.size cuts it",
+        WromWarning,
+        stacklevel=2,
+    )

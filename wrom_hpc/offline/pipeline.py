@@ -21,6 +21,7 @@ from wrom_hpc.folder.solution_moments import write_moments
 from wrom_hpc.offline import mesh_check
 from wrom_hpc.offline.bases import by_greedy, by_pod, certify, complete_solves
 from wrom_hpc.offline.duals import check_duals, with_duals
+from wrom_hpc.offline.memory import check_bound_cost
 from wrom_hpc.offline.pointwise import by_quadrature
 from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
@@ -84,6 +85,7 @@ def reduce_study(session: Session) -> None:
         proving = study.reduction.certify and not discretisation.pointwise
         truth = Truth(discretisation, parameters, team, proving, session.version)
     if proving:
+        check_bound_cost(study, truth)
         with progress.phase("certificate"):
             is_proved = truth.coercivity.rigorous  # a bad inner product is refused here
         if not is_proved and any(background_of(problem).advection) and not problem.exact:
