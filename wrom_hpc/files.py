@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,6 +11,8 @@ from pathlib import Path
 from wrom_hpc.errors import InputError, WromError
 
 PARTIAL_PREFIX = ".partial-"
+# Of a trial reservation. Where the file system cannot reserve, the C library writes to each block.
+_MOST_RESERVED_BYTES = 2**28
 
 
 def partial_path(path: Path) -> Path:
@@ -45,6 +48,24 @@ def writable_folder(path: Path, where: str = "") -> None:
     except OSError as error:
         cause = "it is not a folder" if error.errno == errno.EEXIST else error.strerror
         raise InputError(f"{where}cannot write to {path}: {cause}") from None
+
+
+def require_space(path: Path, size: int) -> None:
+    """Fail now if a file of `size` bytes would not fit the disk or the limit on a file's size.
+
+    A quota shows only in a write, so it is met here only if little of it is left.
+    """
+    try:
+        if shutil.disk_usage(path.parent).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        with tempfile.TemporaryFile(dir=path.parent, prefix=PARTIAL_PREFIX) as trial:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(trial.fileno(), 0, min(size, _MOST_RESERVED_BYTES))
+            trial.truncate(size)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message = f"cannot write {path}: {error.strerror} for {size / 1e6:.1f} MB"
+            raise WromError(message) from error
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A failure after the model exists costs only its step, and a signal is always answered."""
 
 import os
+import resource
 import signal
 import subprocess
 
@@ -54,6 +55,23 @@ def test_a_failed_step_leaves_the_model_and_the_other_steps():
     )
     assert wrom_hpc.load_basis(folder).model.warnings == ()
     assert attempt(folder, 11).model.size == 11 and not (folder / "unfinished-rom.h5").exists()
+
+
+@parallel(1, 2)
+def test_a_basis_that_would_not_fit_is_not_begun():
+    """Parallel HDF5 crashes after a failed write."""
+    tables = {"reduction": {"size": 2, "certify": False}}
+    size = (
+        run(BLOCK, {"default": uniform(1, 3)}, **tables).folder.joinpath("basis.h5").stat().st_size
+    )
+    folder, limits = new_path(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 1, limits[1]))
+    try:
+        with pytest.raises(WromError, match=r"basis failed: cannot write .*: File too large"):
+            run(BLOCK, {"default": uniform(1, 3)}, folder, **tables)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert wrom_hpc.load(folder).size == 2 and not list(folder.rglob("*basis*"))
 
 
 # PyDLL keeps the interpreter's lock, as PETSc's calls do, and a lock taken twice never returns.

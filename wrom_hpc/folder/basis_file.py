@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from wrom_hpc.errors import InputError, WromError
-from wrom_hpc.files import partial_path, sync, writing
+from wrom_hpc.errors import InputError
+from wrom_hpc.files import partial_path, require_space, sync, writing
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import data_of, load
 from wrom_hpc.runtime.collective import on_root
@@ -23,7 +22,9 @@ from wrom_hpc.runtime.internals import agree_on_distribution, file_for_one_mesh
 
 FORMAT_VERSION = 1
 _GROUP = "/wrom"
-_BYTES_PER_CELL = 250  # of a mesh in a checkpoint, a little above that of tetrahedra
+# A little above what a checkpoint takes: for each vertex, edge, face and cell, where 75 to 92 bytes
+# were measured with 32-bit indices; and for HDF5's own structure, where 135 kB were.
+_BYTES_PER_ENTITY, _FIXED_BYTES = 25 * PETSc.IntType().itemsize, 200_000
 
 
 def as_function(space: Any, values: np.ndarray, name: str) -> Any:
@@ -44,10 +45,9 @@ def write_basis(
     """Write the file, whole or not at all. Collective over the space's communicator."""
     mesh, comm = space.mesh(), space.comm
     needed = 8 * space.dim() * (len(lifting) + len(modes) + 4)
-    needed += _BYTES_PER_CELL * comm.allreduce(mesh.cell_set.size)
+    needed += _FIXED_BYTES + _BYTES_PER_ENTITY * comm.allreduce(mesh.topology_dm.getChart()[1])
     # Parallel HDF5 may hang or crash when a write fails on some ranks only, so look first.
-    if on_root(comm, lambda: shutil.disk_usage(path.parent).free) < needed:
-        raise WromError(f"cannot write {path}: No space left on device for {needed / 1e6:.1f} MB")
+    on_root(comm, lambda: require_space(path, needed))
     agree_on_distribution(mesh)
     with file_for_one_mesh(str(partial_path(path)), comm) as file:
         file.save_mesh(mesh)
