@@ -8,6 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import known_tags
@@ -85,10 +86,10 @@ def _check_form(form: Any, rank: int, space: Any, key: str) -> None:
     if any(argument.function_space() != space for argument in arguments):
         raise _error(key, "its trial and test functions must be those of `space`")
     if isinstance(form, ufl.Form):
+        # `inner` conjugates its test function and `*` does not, which is the same for real numbers.
+        real = remove_complex_nodes(ufl.algorithms.expand_derivatives(form))
         try:
-            ufl.algorithms.check_arities.check_form_arity(
-                ufl.algorithms.expand_derivatives(form), arguments
-            )
+            ufl.algorithms.check_arities.check_form_arity(real, arguments)
         except ufl.algorithms.check_arities.ArityMismatch as error:
             raise _error(key, f"every part of it must be {_FORMS[rank]}: {error}") from None
         for integral in form.integrals():
