@@ -157,3 +157,22 @@ def test_the_true_forms_of_an_interpolated_problem_do_not_see_the_level():
         return data_of(result.model).validation.outputs[:, 2]
 
     assert full(1e4) == pytest.approx(full(0), rel=1e-4)
+
+
+@parallel(1, 2, 3)
+def test_a_weak_flux_beside_a_strong_one_is_right_at_any_anisotropy():
+    """u = s x (1 - x) y (1 - y), on a square that conducts by axis, or on a thin plate."""
+    for ratio, height in (1e3, 1.0), (1e6, 1.0), (1.0, 1e-2):
+        y, across = f"(y / {height})", ratio / height**2
+        problem = {
+            "mesh": mesh_file(square(16), [1.0, height]),
+            "degree": 2,
+            "conductivity": [1, ratio],
+            "source": f"2 * s * ({y} * (1 - {y}) + {across} * x * (1 - x))",
+            "dirichlet": {"on_boundary": 0},
+            "outputs": FLUXES,
+        }
+        result = run(problem, {"s": uniform(1, 3)})
+        left, right, rest = (result.at(name, s=3) / height for name in FLUXES)
+        assert [left, right] == pytest.approx([-0.5, -0.5], rel=0.025)
+        assert left + right + rest == pytest.approx(-1 - across, rel=1e-11)

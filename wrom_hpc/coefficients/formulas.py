@@ -31,7 +31,10 @@ _UFL_FUNCTIONS = {
 _DIRICHLET_TOLERANCE = 1e-8
 # Fresh draws meet an interpolant less well than its own; this many times less is worth a warning.
 _SLACK = 5.0
+# The relative round-off of a formula's few operations.
 _ROUNDING = 1e-14
+# A value this far below a formula's largest is zero, but for the round-off of a mesh file's nodes.
+_VANISHING = 1e-9
 _SAMPLES = 64
 # An interpolant of a conductivity with this relative error turns negative at some fresh draws.
 _UNSAFE = 0.2
@@ -67,6 +70,16 @@ class Expanded:
     interpolated: list[tuple[Interpolated, list[Any]]] = field(repr=False)
     nonnegative: bool
     exact: Callable[[Mapping[str, float]], Any]
+
+
+def symbolic(affine: dict[Expression, Any], nonnegative: bool) -> Expanded:
+    """The coefficient that is just these terms."""
+
+    def exact(point: Mapping[str, float]) -> Any:
+        terms = (firedrake.Constant(t.evaluate(point)) * a for t, a in affine.items())
+        return sum(terms, firedrake.Constant(0.0))
+
+    return Expanded(affine, [], nonnegative, exact)
 
 
 @dataclass(frozen=True)
@@ -167,6 +180,20 @@ class Formulas:
         )
         return bool(np.isfinite(value.low) and np.isfinite(value.high))
 
+    def _largest(self, sites: Sites, piece: Piece) -> float:
+        """The formula's largest finite size, at the mean parameter."""
+        mean = dict(zip(self.parameters.names, self.parameters.mean, strict=True))
+        sizes = np.nan_to_num(np.abs(self._values(sites, piece, mean)), posinf=0.0)
+        return self.comm.allreduce(np.max(sizes, initial=0.0), op=MPI.MAX)
+
+    def vanishing_rows(self, sites: Sites, piece: Piece, among: np.ndarray) -> np.ndarray:
+        """Those rows `among` some at which the formula is zero for all parameters."""
+        if self.uses_solution(piece.formula) or piece.formula.names.isdisjoint(COORDINATES):
+            return among[:0]
+        rows = np.intersect1d(piece.rows, among)
+        value = self.enclosure(sites, Piece(piece.key, piece.formula, rows))
+        return rows[np.maximum(-value.low, value.high) <= _VANISHING * self._largest(sites, piece)]
+
     def require(
         self, sites: Sites, piece: Piece, sign: Literal["positive", "nonnegative", "any"]
     ) -> None:
@@ -176,12 +203,9 @@ class Formulas:
         """
         if self.uses_solution(piece.formula) or (sign == "any" and self._is_bounded(sites, piece)):
             return
-        mean = dict(zip(self.parameters.names, self.parameters.mean, strict=True))
-        sizes = np.nan_to_num(np.abs(self._values(sites, piece, mean)), posinf=0.0)
-        rounding = _ROUNDING * self.comm.allreduce(np.max(sizes, initial=0.0), op=MPI.MAX)
-        floor = {"positive": rounding, "nonnegative": -rounding - 1e-300, "any": -np.inf}[sign]
-        if sign == "positive" and self.separated(sites, piece).rest is not None:
-            floor = 0.0  # no sum of terms, whose round-off would hide its least values
+        floor = 0.0 if sign == "positive" else -np.inf
+        if sign == "nonnegative":
+            floor = -_ROUNDING * self._largest(sites, piece) - 1e-300
         ranges, spatial = self._ranges(sites, piece), self.varies_in_space(piece.formula)
         points = sites.points[piece.rows] if spatial else None
         with collectively(self.comm):
@@ -304,15 +328,10 @@ class Formulas:
             else firedrake.Constant(factor.evaluate({}))
             for theta, factor in separated.terms.items()
         }
-
-        def exact(point: Mapping[str, float]) -> Any:
-            terms = (firedrake.Constant(t.evaluate(point)) * a for t, a in affine.items())
-            return sum(terms, firedrake.Constant(0.0))
-
         sides = map(Interval, *bounding_box(self.comm, nodes.points[piece.rows]))
         box = dict(zip(COORDINATES, sides, strict=False))
         nonnegative = not any(
             find_violation(factor, box, 1, lambda value: value.low >= 0)
             for factor in separated.terms.values()
         )
-        return Expanded(affine, [], nonnegative, exact)
+        return symbolic(affine, nonnegative)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -67,8 +68,7 @@ def _interval(value: Any) -> Interval:
 
 
 def _hull(*ends: Any) -> Interval:
-    stacked = np.array(np.broadcast_arrays(*ends))
-    return Interval(stacked.min(axis=0), stacked.max(axis=0))
+    return Interval(reduce(np.minimum, ends), reduce(np.maximum, ends))
 
 
 def _undefined_where(condition: Any, value: Interval) -> Interval:
@@ -108,7 +108,7 @@ def _tan(value: Interval) -> Interval:
     return _undefined_where(_meets(value, np.pi / 2, np.pi), _increasing(np.tan)(value))
 
 
-_FUNCTIONS: Mapping[str, Callable[..., Interval]] = {
+INTERVAL_FUNCTIONS: Mapping[str, Callable[..., Interval]] = {
     "exp": _increasing(np.exp),
     "log": _increasing(np.log),
     "sqrt": _increasing(np.sqrt),
@@ -125,7 +125,7 @@ _FUNCTIONS: Mapping[str, Callable[..., Interval]] = {
 def enclose(formula: Expression, values: Mapping[str, Any]) -> Interval:
     """An interval around the values of `formula`, for intervals or arrays by name."""
     intervals = {name: _interval(values[name]) for name in formula.names}
-    return _interval(formula.evaluate(intervals, _FUNCTIONS))
+    return _interval(formula.evaluate(intervals, INTERVAL_FUNCTIONS))
 
 
 def find_violation(

@@ -1,5 +1,6 @@
 """A study's random fields on its mesh, and how much of each the expansion holds."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake
@@ -8,6 +9,7 @@ import numpy as np
 from wrom_hpc.coefficients.karhunen_loeve import karhunen_loeve
 from wrom_hpc.coefficients.sites import Field
 from wrom_hpc.findings import doubt
+from wrom_hpc.reading.text import listing
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.study.diffusion import RandomField
 
@@ -16,8 +18,13 @@ _LEAST_SHARE = 0.8
 _MOST_LOSS = 0.1
 
 
-def expand_field(name: str, field: RandomField, mesh: Any, label: str, turning: bool) -> Field:
-    """The field's modes at the vertices. It doubts one that keeps too little. Collective."""
+def expand_field(
+    name: str, field: RandomField, mesh: Any, label: str, turning: bool, only_on: Sequence[str] = ()
+) -> Field:
+    """The field's modes at the vertices. It doubts one that keeps too little. Collective.
+
+    `only_on` are the groups that use the field, unless they fill the mesh.
+    """
     key = f"problem.fields.{name}"
     space = firedrake.FunctionSpace(mesh, "CG", 1)
     masses = firedrake.assemble(firedrake.TestFunction(space) * firedrake.dx).dat.data_ro
@@ -26,9 +33,10 @@ def expand_field(name: str, field: RandomField, mesh: Any, label: str, turning: 
     count = len(expansion.modes)
     size = "terms" if field.terms else "variance"
     if expansion.share < _LEAST_SHARE:
+        cause = f": it is used only on {listing(only_on)}, but its terms span the whole mesh"
         doubt(
             f"the random field {name} keeps only {expansion.share:.1%} of its variance in {count} "
-            f"terms, so deviations may be too small; raise {key}.{size}"
+            f"terms, so deviations may be too small{cause if only_on else ''}; raise {key}.{size}"
         )
     if (loss := _loss_between_vertices(space, expansion.modes, masses)) > _MOST_LOSS:
         doubt(

@@ -15,7 +15,7 @@ from wrom_hpc.runtime.collective import bounding_box
 from wrom_hpc.study.diffusion import Box
 
 # How far outside a box a facet's corner may lie, as a share of its cell's shortest edge.
-_REACH = 1e-3
+REACH = 1e-3
 
 
 def with_boxes(
@@ -64,7 +64,7 @@ def with_boxes(
             np.array([topology[d][k] for k in sorted(topology[d])]) for d in (dimension - 1, 1)
         )
         steps = np.diff(vertices[corners[cell][:, edges]], axis=2)
-        reach = _REACH * np.linalg.norm(steps, axis=3).min(axis=1, keepdims=True)
+        reach = REACH * np.linalg.norm(steps, axis=3).min(axis=1, keepdims=True)
         ends = vertices[corners[cell[:, None], sides[side]]]
         found = (place("boundaries", name, box, ends, reach) for name, box in boundaries.items())
         groups = {tag: facets[inside] for tag, inside in found}

@@ -23,8 +23,10 @@ from firedrake import dot, dx, grad
 
 from wrom_hpc.coefficients import gauss_points
 from wrom_hpc.coefficients.formulas import Expanded, Piece
+from wrom_hpc.coefficients.patches import gauss_rule
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE
+from wrom_hpc.problems.diffusion.blind_spots import Watched
 from wrom_hpc.problems.diffusion.groups import Region
 from wrom_hpc.problems.diffusion.parts import ADVECTING, STABILISING, Part
 from wrom_hpc.problems.diffusion.sources import Source
@@ -138,6 +140,8 @@ class Advection:
                     f"{formulas.where(piece)}: {show(piece.formula.text)} is not affine; write a "
                     "velocity as a sum of functions of place times functions of the parameters"
                 )
+            rule = partial(gauss_rule, degree=QUADRATURE_DEGREE)
+            weak.features.watch(Watched(piece.key, piece.formula, rule), piece.rows)
             values = middles.variables(piece.formula.names, rows)
             found = {theta: each.evaluate(values) for theta, each in separated.terms.items()}
             by_axis.append((formulas.at_sites(sites, [inside]).affine, found))

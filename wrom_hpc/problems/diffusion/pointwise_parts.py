@@ -7,7 +7,7 @@ gives the problem its norm, its liftings and its preconditioner, and has no part
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import firedrake
@@ -16,35 +16,36 @@ from scipy import sparse
 
 from wrom_hpc.algebra.halo import Halo
 from wrom_hpc.coefficients import gauss_points
-from wrom_hpc.coefficients.formulas import Expanded, Formulas, Piece
+from wrom_hpc.coefficients.formulas import Expanded, Piece
+from wrom_hpc.coefficients.patches import gauss_rule
 from wrom_hpc.coefficients.pointwise import STAND_IN, Pointwise, PointwiseTerm
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
+from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary
+from wrom_hpc.problems.diffusion.blind_spots import Watched
+from wrom_hpc.problems.diffusion.features import Features
 from wrom_hpc.problems.diffusion.parts import Part, flow, times_u
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.reading.poles import fenced
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import collectively, total
 
-# How far from its start the search for a balance looks, whatever the units.
-_DISTANCES = 10.0 ** np.arange(-20, 20, 0.25)
+# How far from its start the search for a balance looks: as far as floats go, whatever the units.
+_DISTANCES = 10.0 ** np.arange(-300, 300, 0.25)
+# It skips this many of them at a time, two decades, while the flows are those of its start.
+_STRIDE = 8
 _COARSE = 100_000  # cells
 
 
 class PointwiseParts:
     """Collects the terms. Everything is collective."""
 
-    def __init__(self, domain: Domain, formulas: Formulas, nodes: Sites, cells: Sites) -> None:
-        self._domain, self._formulas, self._nodes, self._cells = domain, formulas, nodes, cells
+    def __init__(self, features: Features, nodes: Sites, cells: Sites) -> None:
+        self._domain, self._formulas, self._features = features.domain, features.formulas, features
+        self._nodes, self._cells = nodes, cells
         self.terms: list[PointwiseTerm] = []
         # For each, the density of its stand-in, and its boundary if it has one.
         self._places: list[tuple[Callable[[Any, Any], Any], Boundary | None]] = []
-
-    @cached_property
-    def _vertices(self) -> Sites:
-        space = firedrake.FunctionSpace(self._domain.mesh, "CG", 1)
-        return Sites(space, self._formulas.fields, self._nodes.plane)
 
     def _degree(self, piece: Piece, conducts: bool) -> int:
         """A linear element keeps its order with a low rule; a coarse mesh gains from more."""
@@ -66,16 +67,20 @@ class PointwiseParts:
         else:
             points = gauss_points.on_facets(space, self._domain, over)
         return PointwiseTerm(
-            piece.key, piece.formula, points, space, self._vertices, conducts, axis
+            piece.key, piece.formula, points, space, self._features.vertices, conducts, axis
         )
 
     def add_conduction(self, piece: Piece, axis: int | None) -> None:
         self.terms.append(self.term(piece, None, True, axis))
         self._places.append((partial(flow, axis), None))
+        rule = partial(gauss_rule, degree=self._degree(piece, True))
+        self._features.watch(Watched(piece.key, piece.formula, rule, "conductivity"), piece.rows)
 
     def add_inflow(self, piece: Piece, over: Boundary | None = None) -> None:
         self.terms.append(self.term(piece, over))
         self._places.append((times_u, over))
+        rule = partial(gauss_rule, degree=QUADRATURE_DEGREE if over else self._degree(piece, False))
+        self._features.watch(Watched(piece.key, piece.formula, rule), over or piece.rows)
 
     def _at_mean(self, term: PointwiseTerm) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
         """From a uniform u to the formula and its slope, each (E, P, 1)."""
@@ -83,21 +88,32 @@ class PointwiseParts:
         known = term.known(dict(zip(space.names, space.mean[:, None], strict=True)))
         return lambda level: term.evaluate(known, self._formulas.solution, level * ones)
 
+    def _uniform_integral(self, term: PointwiseTerm) -> Callable[[float], float]:
+        """From a uniform u to this rank's integral of the formula, at the mean parameter."""
+        space, weights = self._formulas.parameters, term.points.weights.reshape(-1, 1)
+        known = term.known(dict(zip(space.names, space.mean[:, None], strict=True)))
+        if not self._formulas.varies_in_space(term.formula):
+            weights = weights.sum(keepdims=True)[: len(weights)]
+        name = self._formulas.solution
+        return lambda level: np.sum(weights * term.formula.evaluate(known | {name: level}))
+
     def balance(self, inflows: Iterable[PointwiseTerm], start: float) -> float | None:
         """The stable uniform u, nearest to `start`, at which nothing flows in on the whole."""
         from scipy import optimize  # slow to import, and seldom needed
 
-        functions = [(term.points.weights[..., None], self._at_mean(term)) for term in inflows]
+        functions = [self._uniform_integral(term) for term in inflows]
 
         def inflow(level: float) -> float:
             with np.errstate(all="ignore"):
-                own = sum(np.sum(weights * at(level)[0]) for weights, at in functions)
-            return float(total(self._formulas.comm, own))
+                return float(total(self._formulas.comm, sum(each(level) for each in functions)))
 
         if (last := inflow(start)) == 0:
             return start
         direction, before = -1.0 if last < 0 else 1.0, start
-        for level in np.unique(direction * start + _DISTANCES) * direction:
+        levels = np.unique(direction * start + _DISTANCES) * direction
+        while len(levels) > _STRIDE and inflow(levels[_STRIDE]) == last:
+            before, levels = levels[_STRIDE], levels[_STRIDE:]
+        for level in levels:
             if (found := inflow(level)) * direction <= 0 < last * direction:
                 ends = sorted([before, level])
                 return float(optimize.bisect(inflow, *ends, xtol=1e-300, rtol=1e-13, disp=False))

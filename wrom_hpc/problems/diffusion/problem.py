@@ -5,10 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import firedrake
+import numpy as np
 from firedrake import FunctionSpace
 
 from wrom_hpc.coefficients.formulas import Formulas, UnsafeInterpolant
@@ -21,6 +22,9 @@ from wrom_hpc.meshes.refinement import prolongation, refined
 from wrom_hpc.problems.affine import AffineProblem, Background
 from wrom_hpc.problems.checks import check_output_names
 from wrom_hpc.problems.diffusion.advection import Advection
+from wrom_hpc.problems.diffusion.boxes import check_boxes
+from wrom_hpc.problems.diffusion.corners import Corners
+from wrom_hpc.problems.diffusion.features import Features
 from wrom_hpc.problems.diffusion.fluxes import Passage
 from wrom_hpc.problems.diffusion.functionals import functional
 from wrom_hpc.problems.diffusion.groups import boundaries_of, covering, regions_of
@@ -30,7 +34,7 @@ from wrom_hpc.problems.diffusion.pointwise_parts import PointwiseParts
 from wrom_hpc.problems.diffusion.sources import source_of
 from wrom_hpc.problems.diffusion.weak_form import WeakForm
 from wrom_hpc.reading.text import show
-from wrom_hpc.study.diffusion import Diffusion, Interpolation, Output
+from wrom_hpc.study.diffusion import Diffusion, Interpolation, Output, keyed
 
 if TYPE_CHECKING:
     from wrom_hpc.sampling import Distribution, ParameterSpace
@@ -50,7 +54,7 @@ def diffusion(
                 "x, y and z are the coordinates"
             )
     layout = _Layout(table, domain, where)
-    fields, parameters = _fields(study, table, domain, version > 1)
+    fields, parameters = _fields(study, layout, version > 1)
     check_output_names(layout.outputs, parameters.names, f"{where}.outputs")
     pointwise = table.is_nonlinear or (table.interpolation is None and version > 2)
     settings = table.interpolation or Interpolation()
@@ -67,14 +71,17 @@ def diffusion(
 
 
 def _fields(
-    study: Study, table: Diffusion, domain: Domain, centring: bool
+    study: Study, layout: _Layout, centring: bool
 ) -> tuple[dict[str, Field], ParameterSpace]:
+    table, mesh = layout.table, layout.domain.mesh
     fields: dict[str, Field] = {}
     coefficients: dict[str, Distribution] = {}
     for name, field in table.fields.items():
         from wrom_hpc.coefficients.random_fields import expand_field
 
-        fields[name] = expand_field(name, field, domain.mesh, study.label, turning=centring)
+        fields[name] = expand_field(
+            name, field, mesh, study.label, centring, layout.only_users(name)
+        )
         coefficients |= field.parameters(name, len(fields[name].modes))
     return fields, study.parameter_space(table.used_parameters(), coefficients)
 
@@ -106,17 +113,34 @@ class _Layout:
             for name, output in {"integral": Output(kind="integral"), **table.outputs}.items()
         }
 
+    def only_users(self, name: str) -> list[str]:
+        """The groups whose formulas have that name; none if they fill the mesh."""
+        groups, is_used = [], np.zeros(self.domain.mesh.cell_set.total_size, dtype=bool)
+        for region in [*self.conductivity, *self.source, *self.velocity]:
+            if any(name in formula.names for _, formula in keyed("", region.value)):
+                groups.append(region.key.partition(".")[2])
+                is_used[region.cells] = True
+        for group, formula in [
+            *self.table.dirichlet.items(),
+            *self.table.flux.items(),
+            *((g, f) for g, c in self.table.convection.items() for f in (c.coefficient, c.ambient)),
+        ]:
+            groups += [group] * (name in formula.names)
+        return [*dict.fromkeys(groups)] if self.space.comm.allreduce(int((~is_used).sum())) else []
+
 
 def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
     domain, space, fields = layout.domain, layout.space, formulas.fields
     nodes = Sites(space, fields, domain.legend.plane)
-    table, pointwise = layout.table, PointwiseParts(domain, formulas, nodes, layout.cells)
-    weak = WeakForm(table, domain, formulas, nodes, layout.cells, layout.boundaries, pointwise)
+    table, cells, features = layout.table, layout.cells, Features(domain, formulas)
+    pointwise = PointwiseParts(features, nodes, cells)
+    weak = WeakForm(table, domain, formulas, nodes, cells, layout.boundaries, pointwise, features)
     weak.check_boundaries(layout.source)
     level, convection = weak.level() if formulas.centring else 0.0, weak.convection()
-    operator = [*weak.stiffness(layout.conductivity), *convection.values()]
+    operator = [*weak.stiffness(layout.conductivity), *(part for part, _ in convection.values())]
     if not formulas.sketching:
         check_joints(domain, layout.boundaries.values(), layout.where)
+        check_boxes(table, domain, features.vertices)
     source = source_of(weak, layout.source)
     load = [source.given, *weak.boundary_loads(level, convection)]
     has_inflows = source.decay or not all(term.conducts for term in pointwise.terms)
@@ -143,7 +167,14 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
         for family in (ADVECTING, STABILISING)
     )
     lifting, conditions = weak.dirichlet()
+    features.name_blind_spots(typical)
 
+    @cache
+    def corners() -> Corners:
+        conductivity = weak.typical_conductivity(layout.conductivity, typical)
+        return Corners(domain, features.vertices, conductivity)
+
+    passages = {name: (each, each.test(corners)) for name, each in layout.passages.items()}
     u, v = firedrake.TrialFunction(space), firedrake.TestFunction(space)
     left, right = (
         [(part.coefficient, partial(part.form, u=u, v=v), part.family) for part in parts]
@@ -166,9 +197,11 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
         _background=Background(
             level,
             {n: {"terms": len(f.modes), "variance_share": f.share} for n, f in fields.items()},
-            {name: each.flux(operator, load) for name, each in layout.passages.items()},
+            {name: each.flux(test, operator, load) for name, (each, test) in passages.items()},
             domain.legend.plane,
-            pointwise.finished(nonlinear, [p.tests for p in layout.passages.values()]),
+            pointwise.finished(
+                nonlinear, [partial(p.tests, test) for p, test in passages.values()]
+            ),
             (advecting, stabilising),
             stabilised,
         ),

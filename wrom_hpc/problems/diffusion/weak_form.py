@@ -7,6 +7,7 @@ compiled form, and its sign is known exactly where the assembly uses it.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,14 +17,19 @@ import numpy as np
 from firedrake import FunctionSpace, dx
 
 from wrom_hpc.coefficients.formulas import Expanded, Formulas, Piece
+from wrom_hpc.coefficients.intervals import Interval, enclose
+from wrom_hpc.coefficients.moment_fitting import Fit, Terms, on_facets
+from wrom_hpc.coefficients.patches import gauss_rule, nodal_rule
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary, Domain
+from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, WHOLE_BOUNDARY, Boundary, Domain
+from wrom_hpc.problems.diffusion.blind_spots import Kind, Watched
+from wrom_hpc.problems.diffusion.features import CannotFit, Features
 from wrom_hpc.problems.diffusion.groups import Region
 from wrom_hpc.problems.diffusion.joints import floating_nodes
 from wrom_hpc.problems.diffusion.parts import Part, flow, given, pairs_of, times_u
 from wrom_hpc.problems.diffusion.pointwise_parts import PointwiseParts
-from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.reading.expressions import COORDINATES, Expression
 from wrom_hpc.reading.linear import given_and_rate
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.internals import condition_at
@@ -48,18 +54,22 @@ class WeakForm:
     cells: Sites
     boundaries: Mapping[str, Boundary]
     pointwise: PointwiseParts
+    features: Features
 
-    def in_cells(self, pieces: Sequence[Piece], least: int) -> tuple[Sites, list[Piece], Any]:
-        """Sites for pieces whose rows are cells, the pieces on those sites, and their measure.
+    def rule_degree(self, pieces: Sequence[Piece], least: int) -> int:
+        """That of the quadrature for pieces in the cells.
 
         A random field has many terms and is only piecewise linear, so it gets the `least` degree
-        of quadrature that keeps the order of linear elements.
+        that keeps the order of linear elements.
         """
+        has_field = any(self.formulas.is_random_field(piece.formula) for piece in pieces)
+        return least if has_field and self.table.degree == 1 else QUADRATURE_DEGREE
+
+    def in_cells(self, pieces: Sequence[Piece], least: int) -> tuple[Sites, list[Piece], Any]:
+        """Sites for pieces whose rows are cells, the pieces on those sites, and their measure."""
         sites, measure = self.cells, dx
         if any(self.formulas.varies_in_space(piece.formula) for piece in pieces):
-            rough = any(self.formulas.is_random_field(piece.formula) for piece in pieces)
-            degree = least if rough and self.table.degree == 1 else QUADRATURE_DEGREE
-            mesh = self.domain.mesh
+            mesh, degree = self.domain.mesh, self.rule_degree(pieces, least)
             element = firedrake.FiniteElement(
                 "Quadrature", mesh.ufl_cell(), degree, quad_scheme="default"
             )
@@ -89,12 +99,38 @@ class WeakForm:
                 by_axis.setdefault(axis, []).append(piece)
         return by_axis
 
+    def typical_conductivity(self, regions: Sequence[Region], typical: float) -> np.ndarray:
+        """(own cells, d): in their middles, at the mean parameter and a `typical` value of u."""
+        formulas, rows = self.formulas, self.cells.space.cell_node_map().values[:, 0]
+        values = dict(zip(formulas.parameters.names, formulas.parameters.mean, strict=True))
+        values |= {name: field.mean for name, field in formulas.fields.items()}
+        result = np.zeros((len(rows), self.domain.dimension))
+        for axis, pieces in self.by_axis(regions).items():
+            for piece in pieces:
+                cells = piece.rows[piece.rows < len(rows)]
+                places = self.cells.variables(piece.formula.names & {*COORDINATES}, rows[cells])
+                found = piece.formula.evaluate(values | places | {formulas.solution: typical})
+                result[cells, slice(None) if axis is None else slice(axis, axis + 1)] = np.reshape(
+                    found, (-1, 1)
+                )
+        # A formula is only known to be positive at its nodes and quadrature points.
+        return np.where(np.isfinite(result) & (result > 0), result, np.sqrt(np.finfo(float).tiny))
+
+    def _require_positive(self, piece: Piece) -> None:
+        """At nodes. On the boundary it may vanish, as k * x does on the axis of a round body."""
+        rows = piece.rows
+        if self.formulas.varies_in_space(piece.formula):
+            outer = Boundary(self.domain.mesh, WHOLE_BOUNDARY, outer=True, inner=False)
+            zeros = self.formulas.vanishing_rows(self.nodes, piece, outer.nodes(self.nodes.space))
+            rows = rows[~np.isin(rows, zeros)]
+        self.formulas.require(self.nodes, replace(piece, rows=rows), "positive")
+
     def _conduction(self, pieces: Sequence[Piece], axis: int | None) -> Part:
         formulas, least = self.formulas, 1 if self.domain.mesh.ufl_cell().is_simplex else 2
         expandable = []
         for piece in pieces:
             at_nodes = replace(piece, rows=self.nodes.of_cells(piece.rows))
-            formulas.require(self.nodes, at_nodes, "positive")
+            self._require_positive(at_nodes)
             if formulas.is_pointwise(self.nodes, at_nodes):
                 self.pointwise.add_conduction(piece, axis)
             else:
@@ -102,11 +138,32 @@ class WeakForm:
         sites, inside, measure = self.in_cells(expandable, least)
         for piece in inside:
             formulas.require(sites, piece, "positive")
+        rule = partial(gauss_rule, degree=self.rule_degree(expandable, least))
+        for piece in expandable:
+            self.features.watch(Watched(piece.key, piece.formula, rule, "conductivity"), piece.rows)
         return Part(formulas.at_sites(sites, inside, "conductivity"), partial(flow, axis), measure)
 
     def _on(self, kind: str, group: str, formula: Expression, key: str = "") -> Piece:
         rows = self.boundaries[group].nodes(self.nodes.space)
         return Piece(f"{kind}.{group}{key}", formula, rows)
+
+    def _cooled_rows(self, group: str, coefficient: Piece) -> np.ndarray:
+        """The nodes at which a convection coefficient stays positive, or between which it does."""
+        rows, space = self.formulas.positive_rows(self.nodes, coefficient), self.formulas.parameters
+        if self.formulas.comm.allreduce(len(rows)) or not self.formulas.varies_in_space(
+            coefficient.formula
+        ):
+            return rows
+        if self.formulas.is_pointwise(self.nodes, coefficient) or not (
+            fit := self._convection_fit(group, coefficient)
+        ):
+            return rows
+        ranges = dict(zip(space.names, map(Interval, space.lower, space.upper), strict=True))
+        total = Interval(*np.zeros((2, len(fit.patches))))
+        for theta, factor in self._terms(coefficient).items():
+            if factor in fit.polynomials:
+                total += enclose(theta, ranges) * fit.integrals(factor)
+        return self.nodes.of_cells(fit.patches.cells[total.low > 0])
 
     def check_boundaries(self, sources: Sequence[Region]) -> None:
         """Refuse bad boundary data, and a part of the mesh whose level they leave free."""
@@ -119,7 +176,7 @@ class WeakForm:
             coefficient = self._on("convection", group, convection.coefficient, ".coefficient")
             require(coefficient, "nonnegative")
             require(self._on("convection", group, convection.ambient, ".ambient"), "any")
-            anchors.append(self.formulas.positive_rows(nodes, coefficient))
+            anchors.append(self._cooled_rows(group, coefficient))
         for piece, over in self._inflows(sources) if table.solution else ():
             if self.formulas.uses_solution(piece.formula) and not piece.key.startswith("conv"):
                 rows = piece.rows if over else nodes.of_cells(piece.rows)
@@ -143,9 +200,47 @@ class WeakForm:
             )
 
     def _boundary_part(
-        self, group: str, piece: Piece, density: Callable[[Any, Any], Any] = given
+        self, group: str, piece: Piece, fit: Fit | None, density: Callable[[Any, Any], Any] = given
     ) -> Part:
-        return Part(self.formulas.on_boundary(self.nodes, piece), density, self.boundaries[group])
+        expanded = self.formulas.on_boundary(self.nodes, piece)
+        if fit:
+            expanded = on_facets(expanded, self.features.vertices, self._terms(piece), fit)
+        return Part(expanded, density, self.boundaries[group])
+
+    def _terms(self, piece: Piece) -> Terms:
+        return self.formulas.separated(self.nodes, piece).terms
+
+    def _watch(self, group: str, piece: Piece, at_nodes: bool, kind: Kind = "amount") -> None:
+        rule = partial(gauss_rule, degree=QUADRATURE_DEGREE)
+        if at_nodes:
+            rule = partial(nodal_rule, degree=self.table.degree)
+        self.features.watch(Watched(piece.key, piece.formula, rule, kind), self.boundaries[group])
+
+    def _flux_fit(self, group: str, piece: Piece) -> Fit | None:
+        if self.formulas.is_symbolic(self.nodes, piece):
+            over = self.boundaries[group]
+            return self.features.fit(piece.key, over, QUADRATURE_DEGREE, self._terms(piece))
+        self._watch(group, piece, at_nodes=True)
+        return None
+
+    def _convection_fit(self, group: str, coefficient: Piece) -> Fit | None:
+        load, over = self._ambient_load(group), self.boundaries[group]
+        is_nodal = [not self.formulas.is_symbolic(self.nodes, each) for each in (coefficient, load)]
+        if not any(is_nodal):
+            with suppress(CannotFit):
+                terms = self._terms(load), self._terms(coefficient)
+                return self.features.fit(
+                    load.key, over, QUADRATURE_DEGREE, *terms, self.table.degree == 1
+                )
+        ambient = self._on("convection", group, self.table.convection[group].ambient, ".ambient")
+        self._watch(group, coefficient, any(is_nodal))
+        self._watch(group, ambient, is_nodal[1], "level")
+        return None
+
+    def _ambient_load(self, group: str) -> Piece:
+        each = self.table.convection[group]
+        load = Expression(f"({each.coefficient.text}) * ({each.ambient.text})")
+        return self._on("convection", group, load)
 
     def _exchange(self, group: str) -> Piece:
         """What flows in by convection."""
@@ -160,15 +255,16 @@ class WeakForm:
         outer = [(piece, self.boundaries[name]) for piece, name in pieces]
         return [*((piece, None) for piece in pieces_of(sources)), *outer]
 
-    def convection(self) -> dict[str, Part]:
-        """By group."""
+    def convection(self) -> dict[str, tuple[Part, Fit | None]]:
+        """By group: the part of the operator, and the fit that its load must share."""
         parts, formulas = {}, self.formulas
         for group, each in self.table.convection.items():
             piece = self._on("convection", group, each.coefficient, ".coefficient")
             if formulas.is_pointwise(self.nodes, piece) or formulas.uses_solution(each.ambient):
                 self.pointwise.add_inflow(self._exchange(group), self.boundaries[group])
             else:
-                parts[group] = self._boundary_part(group, piece, times_u)
+                fit = self._convection_fit(group, piece)
+                parts[group] = self._boundary_part(group, piece, fit, times_u), fit
         return parts
 
     def _extremes(self, group: str, formula: Expression) -> tuple[float, float]:
@@ -198,17 +294,20 @@ class WeakForm:
             )
         return self.level() if level is None else level
 
-    def boundary_loads(self, level: float, coefficients: Mapping[str, Part]) -> list[Part]:
+    def boundary_loads(
+        self, level: float, coefficients: Mapping[str, tuple[Part, Fit | None]]
+    ) -> list[Part]:
         parts = []
         for group, formula in self.table.flux.items():
+            piece = self._on("flux", group, formula)
             if self.formulas.uses_solution(formula):
-                self.pointwise.add_inflow(self._on("flux", group, formula), self.boundaries[group])
+                self.pointwise.add_inflow(piece, self.boundaries[group])
             else:
-                parts.append(self._boundary_part(group, self._on("flux", group, formula)))
-        for group, exchange in coefficients.items():
+                parts.append(self._boundary_part(group, piece, self._flux_fit(group, piece)))
+        for group, (exchange, fit) in coefficients.items():
             each = self.table.convection[group]
             h, ambient = each.coefficient.text, each.ambient.text
-            piece = self._on("convection", group, Expression(f"({h}) * ({ambient})"))
+            piece = self._ambient_load(group)
             if level and not self.formulas.is_symbolic(self.nodes, piece):
                 # The level meets the operator's very coefficient, or an error that is small
                 # against 293 K would swamp a rise of 1 K.
@@ -217,7 +316,7 @@ class WeakForm:
                 if not each.ambient.names and each.ambient.evaluate({}) == level:
                     continue
             if level or each.ambient.names or each.ambient.evaluate({}):
-                parts.append(self._boundary_part(group, piece))
+                parts.append(self._boundary_part(group, piece, fit))
         return parts
 
     def dirichlet(self) -> tuple[Expanded, list[Any]]:
@@ -226,6 +325,7 @@ class WeakForm:
         fixed = np.zeros(0, dtype=np.intc)
         for group, formula in reversed(self.table.dirichlet.items()):
             piece = self._on("dirichlet", group, formula)
+            self._watch(group, piece, at_nodes=True, kind="level")
             pieces.insert(0, replace(piece, rows=np.setdiff1d(piece.rows, fixed)))
             fixed = np.union1d(fixed, piece.rows)
 

@@ -1,0 +1,140 @@
+"""Naming a formula that the mesh's rule cannot see, or sees wrongly.
+
+Finer meshes may miss a narrow feature just as well, so the mesh error says nothing of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from wrom_hpc.coefficients.cubature import Cubature, Integrands
+from wrom_hpc.coefficients.patches import Patches, Rule, Shape
+from wrom_hpc.findings import doubt
+from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.reading.text import show_point
+from wrom_hpc.runtime.collective import total
+
+# A cell is seen wrongly if the rule errs by the first share of its own integral; below that, the
+# finer meshes measure the error. Such cells are named if they err by the second share of the whole.
+_WRONG, _MATTERS = 0.05, 0.01
+# A cubature that ends early is unsettled if two rules differ by the first share of its integral, or
+# if intervals leave room for the second. They overstate an error some hundred times.
+_DISAGREEMENT, _HIDDEN = 0.02, 3.0
+# The cubature's tolerances, for the decision and for the figures; and its pieces.
+_TOLERANCES, _BUDGET = (3e-3, 1e-4), 2**16
+# A conductivity vanishes at a corner where it is this share of its value at the others.
+_VANISHING = 1e-6
+
+Kind = Literal["amount", "level", "conductivity"]
+
+
+@dataclass(frozen=True)
+class Watched:
+    """The formula of a study key, and the rule that takes it.
+
+    A `level`, such as a temperature, is judged by how it varies. A `conductivity` is also judged by
+    its reciprocal, which is what a thin barrier has much of.
+    """
+
+    key: str
+    formula: Expression
+    rule: Callable[[Shape], Rule]
+    kind: Kind = "amount"
+
+
+@dataclass(frozen=True)
+class BlindSpot:
+    """What is wrong with a key, in `words`, and what `share` of its integral that is."""
+
+    key: str
+    share: float
+    words: str
+    mend: str
+
+
+def _worst_place(patches: Patches, amounts: np.ndarray, comm: Any) -> str:
+    """The middle of the patch with the largest amount; of several, the same on any partition."""
+    top = max(comm.allgather(amounts.max(initial=0.0)))
+    middles = patches.points[patches.vertices[amounts >= 0.999 * top]].mean(axis=1)
+    return show_point(min(filter(None, comm.allgather(min(middles.tolist(), default=[])))))
+
+
+def unsettled(key: str, cubature: Cubature) -> BlindSpot | None:
+    """If the cubature has run out of pieces, as for a thin curved sheet in 3-D. Collective."""
+    errors = cubature.hidden()
+    if total(cubature.comm, errors.sum(axis=1)).max() <= _DISAGREEMENT:
+        return None
+    errors = np.maximum(errors * _DISAGREEMENT / _HIDDEN, cubature.disagreement())
+    if (share := total(cubature.comm, errors.sum(axis=1)).max()) <= _DISAGREEMENT:
+        return None
+    place = _worst_place(cubature.rough, errors.max(axis=0), cubature.comm)
+    pieces = cubature.comm.allreduce(len(cubature.pieces))
+    return BlindSpot(
+        key,
+        share,
+        f"near {place} it is so thin that {pieces:,} pieces of cells do not settle its integral",
+        "give the feature cells of its own in problem.mesh",
+    )
+
+
+def _missed(watched: Watched, cubature: Cubature, what: str) -> BlindSpot | None:
+    if not cubature.count:
+        return None
+    patches, comm = cubature.rough, cubature.comm
+    levels, rule = cubature.levels * patches.volumes(), watched.rule(patches.shape)
+    seen = cubature.moments_by(rule, 0)[:, 0, 0] * patches.shares - levels
+    for tolerance in _TOLERANCES:
+        cubature.refine(tolerance, _BUDGET)
+        true, (scale,) = cubature.moments(0)[:, 0, 0] * patches.shares - levels, cubature.scales
+        errors = (seen - true) * (np.abs(seen - true) > _WRONG * np.abs(true))
+        net, gross = total(comm, [errors.sum(), np.abs(errors).sum()])
+        if gross <= _MATTERS * scale:
+            return unsettled(watched.key, cubature)
+    # Errors of both signs would hide each other in the figures; then only the greater kind counts.
+    counted = errors != 0 if abs(net) > gross / 2 else errors * (net or 1.0) > 0
+    got, whole = total(comm, [seen[counted].sum(), true[counted].sum()])
+    place = _worst_place(patches, np.abs(errors) * counted, comm)
+    return BlindSpot(
+        watched.key,
+        gross / scale,
+        f"near {place} it gets {got:.3g} of {what} of {whole:.3g}",
+        "raise problem.refine, or refine problem.mesh there",
+    )
+
+
+def blind_spot(
+    watched: Watched, patches: Patches, outer: np.ndarray, comm: Any, values: Mapping[str, Any]
+) -> BlindSpot | None:
+    """For one value of each name: a number, or the values at the vertices. Collective.
+
+    `outer` is true for the vertices on the mesh's boundary.
+    """
+    formula, is_level = watched.formula, watched.kind == "level"
+    cubature = Cubature(patches, Integrands([formula], values), comm, centred=is_level)
+    spot = _missed(watched, cubature, "a bump" if is_level else "an integral")
+    if spot or watched.kind != "conductivity" or not cubature.count:
+        return spot
+    # Where it vanishes, as on the axis of a round body, the reciprocal has no integral.
+    corners = formula.evaluate(values)[patches.vertices]
+    is_zero = corners <= _VANISHING * corners.max(axis=1, keepdims=True)
+    on_axis = (is_zero & outer[patches.vertices]).any(axis=1)
+    resistance = Integrands([Expression(f"1 / ({formula.text})")], values)
+    cubature = Cubature(patches[~on_axis], resistance, comm, centred=False)
+    return _missed(watched, cubature, "a resistance, the integral of its reciprocal,")
+
+
+def doubt_blind_spots(spots: Sequence[BlindSpot]) -> None:
+    """One sentence, with the figures of the worst."""
+    if not spots:
+        return
+    worst = max(spots, key=lambda spot: np.float32(spot.share))
+    others = dict.fromkeys(f"problem.{spot.key}" for spot in spots if spot.key != worst.key)
+    doubt(
+        f"the mesh is too coarse for a narrow feature of a formula: {worst.words}; {worst.mend}, "
+        f"or widen the feature in problem.{worst.key}"
+        + (f". The same goes for {', '.join(others)}" if others else "")
+    )
