@@ -212,6 +212,24 @@ def test_force_resumes_only_the_command_that_it_began():
 
 
 @parallel(1)
+def test_a_job_that_is_requeued_before_its_first_record_still_replaces_the_run():
+    from wrom_hpc.folder.directory import RunDirectory
+    from wrom_hpc.study import load_study
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SLURM_JOB_ID", "7")
+        directory = RunDirectory(folder := copy_of(UNLISTED))
+        directory.claim(load_study(study(6)), force=True)
+        directory.release()
+        patch.setenv("SLURM_JOB_ID", "8")
+        with pytest.raises(InputError, match="holds a different study"):
+            run(study(6), folder)
+        patch.setenv("SLURM_JOB_ID", "7")
+        assert run(study(6), folder)["dofs"] == 49
+        assert not list(folder.glob("checkpoint/.*"))
+
+
+@parallel(1)
 def test_force_replaces_a_damaged_run():
     folder = copy_of(UNLISTED)
     for name in "summary.json", "rom.h5", "basis.h5", "checkpoint/snapshots-000001/state.json":

@@ -13,6 +13,8 @@ from wrom_hpc.folder.recognition import is_damaged_json, json_object
 RECORD = "run.json"
 # Holds the digest of the command that began a run with --force, until that run is finished.
 FORCED = ".forced"
+# The same with its SLURM job, until the run has a record.
+FORCED_IN_JOB = ".forced-in-job"
 # Where such a run has its checkpoints while the folder holds a finished one.
 REPLACEMENT = "replacement"
 _SERIAL = "-" + "[0-9]" * 6
@@ -66,7 +68,7 @@ def remove_partial(folder: Path) -> None:
                     file.unlink()
                 with suppress(OSError):
                     path.rmdir()
-        for name in RECORD, FORCED:
+        for name in RECORD, FORCED, FORCED_IN_JOB:
             if (path := partial_path(folder / name)).is_file():
                 path.unlink()
 

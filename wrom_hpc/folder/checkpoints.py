@@ -151,7 +151,8 @@ class Store:
         if move is None:
             raise InputError(
                 f"the dofs of {path} cannot be matched to this partition, which works only for "
-                "Lagrange elements on distinct vertices. Resume on the same number of ranks"
+                "Lagrange elements on distinct vertices, and on hexahedra only for degree 1. "
+                "Resume with the same number of ranks in a group"
             )
         vectors = {name: np.empty((count, len(self._keys))) for name, count in counts.items()}
         for name, rows in vectors.items():

@@ -16,6 +16,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.files import partial_path, write_text, writing
 from wrom_hpc.folder.checkpoint_folders import (
     FORCED,
+    FORCED_IN_JOB,
     RECORD,
     REPLACEMENT,
     all_checkpoints,
@@ -112,6 +113,7 @@ class RunDirectory:
         self._remove_leftovers()
         self._record = {"format_version": FORMAT_VERSION, "study": identity_of(study)}
         command = command_digest(study, self._record["study"], petsc_arguments)
+        force = self._is_forced(command, force)
         self._forced_command, beside = command if force else "", self._usual / REPLACEMENT
         # A requeued job repeats its command without --force.
         if self._resumes(beside, command) or (force and self.holds_finished_run()):
@@ -143,6 +145,17 @@ class RunDirectory:
                     path.unlink()
         for folder in self._usual, self._usual / REPLACEMENT:
             remove_partial(folder)
+
+    def _is_forced(self, command: str, force: bool) -> bool:
+        """A job drops --force when it is requeued, which may be before the run has a record."""
+        if (job := os.environ.get("SLURM_JOB_ID")) is None:
+            return force
+        note, path = {"command": command, "job": job}, self._usual / FORCED_IN_JOB
+        if force:
+            with writing(self._usual):
+                self._usual.mkdir(exist_ok=True)
+            write_text(path, json.dumps(note))
+        return json_object(path) == note
 
     def _resumes(self, folder: Path, command: str) -> bool:
         """Take over the work in `folder` if this very command began it, with --force."""
@@ -199,8 +212,12 @@ class RunDirectory:
             raise InputError(
                 f"{self.path} holds a run of this study with a different {different[0]}. {_WAY_OUT}"
             )
-        if stored and not different:
-            return
+        if different or not stored:
+            self._begin(fingerprint)
+        with writing(self._usual):
+            (self._usual / FORCED_IN_JOB).unlink(missing_ok=True)
+
+    def _begin(self, fingerprint: dict[str, Any]) -> None:
         if self._forced_command and not self.is_replacement:
             remove_results(self.path)
         with writing(self.checkpoints):
