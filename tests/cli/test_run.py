@@ -140,6 +140,7 @@ def problem(comm, rank):
 
 
 @pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.slow
 def test_a_failure_on_one_rank_ends_the_job(tmp_path, rank):
     (tmp_path / "failing.py").write_text(FAILING)
     (tmp_path / "study.toml").write_text(
@@ -154,6 +155,7 @@ def test_a_failure_on_one_rank_ends_the_job(tmp_path, rank):
     assert f"wrom: rank {rank}: " in ended.stderr
 
 
+@pytest.mark.slow
 def test_sigterm_to_one_rank_checkpoints_all_and_exits_75(tmp_path):
     options = settings(validation__samples=10**6, reduction__certify="false", problem__cells=6)
     arguments = command("-m", "wrom_hpc", "run", "-o", tmp_path, *options, ranks=2)

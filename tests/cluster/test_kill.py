@@ -7,6 +7,8 @@ import pytest
 
 from tests.cluster.killing import Trials
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trials():

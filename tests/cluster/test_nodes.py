@@ -21,6 +21,7 @@ from tests.cluster.slurm import require, wait_for
 from tests.geometries import PLATE, PLATE_GROUPS, gmsh_file
 from tests.support import ROOT, wrom
 
+pytestmark = pytest.mark.slow
 JOB = ROOT / "jobs" / "many-nodes.sbatch"
 LAUNCHERS = {"srun --mpi=pmix": {}, "mpiexec": {"WROM_LAUNCHER": "mpiexec"}}
 POINTS = np.array([[1.2, 2.9], [2.5, 1.1]])

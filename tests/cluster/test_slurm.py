@@ -15,6 +15,7 @@ import wrom_hpc
 from tests.cluster.slurm import obstacle, private_slurm, require, wait_for
 from tests.support import ROOT, block_study
 
+pytestmark = pytest.mark.slow
 JOBS = ROOT / "jobs"
 TWO_RANKS = ("--nodes=1", "--ntasks-per-node=2", "--time=10")
 STUDY = f"""{block_study(2, 36)}

@@ -92,6 +92,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 def test_a_run_inside_a_library_call_shows_life_and_answers_a_signal(tmp_path):
     (tmp_path / "stuck.py").write_text(STUCK)
     (tmp_path / "study.toml").write_text(
