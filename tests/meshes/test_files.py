@@ -1,11 +1,16 @@
 """Meshes from files run to a model on any ranks, and their basis loads on another count."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import wrom_hpc
+from scripts.trials.writers import write_mesh
+from tests.geometries import PLATE, PLATE_GROUPS, shared_mesh
+from tests.meshfiles.decks import TIE, assembly, rectangle, two_plates
+from tests.meshfiles.measuring import drawn
 from tests.studies import mesh_file, new_path, random_body, run, square, uniform
 from tests.support import parallel
 from tests.truths import world
@@ -50,7 +55,61 @@ def test_every_format_runs():
     body = random_body(0, 3, 170, "mixed")
     for suffix in ".xdmf", ".exo", ".inp", ".med", ".vtu", ".mesh":
         check_linear(mesh_file(body, suffix=suffix), 1.0)
-    check_linear(mesh_file(square(4), suffix=".xml"), 1.0)
+    for suffix in ".xml", ".vtk":
+        check_linear(mesh_file(square(4), suffix=suffix), 1.0)
+
+
+def deck(text):
+    path = new_path().with_suffix(".inp")
+    if world().rank == 0:
+        path.write_text(text)
+    world().Barrier()
+    return str(path)
+
+
+@parallel(1, 2, 3)
+def test_heat_flows_through_a_tie_and_one_that_is_ignored_is_named_once():
+    """Two unit squares and a film in series: q = 1 / (2 / k + 1 / 2)."""
+    problem = {
+        "conductivity": "k",
+        "dirichlet": {"in": 1},
+        "convection": {"out": {"coefficient": 2}},
+        "outputs": {"q": {"kind": "flux", "boundary": "in"}},
+    }
+    result = run(problem | {"mesh": deck(two_plates(TIE))}, {"k": uniform(1, 3)})
+    assert abs(result.at("q", k=2)) == pytest.approx(2 / 3) and not result.model.warnings
+    problem["mesh"] = deck(two_plates(TIE, (2, 4)))
+    result = run(problem | {"source": 1}, {"k": uniform(1, 3)})
+    (warning,) = result.model.warnings
+    assert '*Tie "weld"' in warning and "Gmsh" not in warning
+    with pytest.raises(wrom_hpc.InputError, match=r'shares no node.*Abaqus.*\*Tie "weld"'):
+        run(problem | {"convection": {}}, {"k": uniform(1, 3)})
+
+
+@parallel(1, 2, 3)
+def test_a_condition_lands_on_the_group_that_its_key_means():
+    """The set of an assembly, and a side set 0, are the left side alone: u = 1 + x / k."""
+    part = rectangle(3, 3) + "*Nset, nset=Set-1, generate\n1, 16\n*Surface, name=end\nEAST, S2\n"
+    left = "*Nset, nset=Set-1, instance=P, generate\n1, 13, 4\n"
+    drawing, exodus = drawn(square(3), without=(13,)), new_path().with_suffix(".exo")
+    if world().rank == 0:
+        write_mesh(exodus, replace(drawing, facets=[(t - 11, rows) for t, rows in drawing.facets]))
+    world().Barrier()
+    for mesh, fixed, end in (
+        (deck(assembly({"p": part}, [("P", "p", "")], left)), "Set-1", "P.end"),
+        (str(exodus), "0", "1"),
+    ):
+        problem = {"mesh": mesh, "conductivity": "k", "dirichlet": {fixed: 1}, "flux": {end: 1}}
+        assert run(problem, {"k": uniform(1, 3)}).at("integral", k=2) == pytest.approx(1.25)
+
+
+@parallel(2)
+def test_a_group_of_points_is_refused_as_that():
+    mesh = str(shared_mesh(PLATE + PLATE_GROUPS + 'Physical Point("well", 21) = {5};'))
+    for key in "well", "21":
+        problem = {"mesh": mesh, "conductivity": "k", "dirichlet": {11: 0}, "flux": {key: 1}}
+        with pytest.raises(wrom_hpc.InputError, match="group of points, which cannot carry a cond"):
+            run(problem, {"k": uniform(1, 3)})
 
 
 @parallel(1, 2, 3)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scripts.trials.bodies import Frame
 from wrom_hpc.meshfiles import cells
 from wrom_hpc.meshfiles.contents import MeshSource
 
@@ -28,6 +29,19 @@ def groups(mesh):
 def sizes(mesh):
     """The measure of every group of a mesh of simplices."""
     return {k: measure(mesh.points, rows) for kind in groups(mesh) for k, rows in kind.items()}
+
+
+def outline(mesh):
+    """All that a study sees of a mesh, whatever its numbering: its cells, and its groups."""
+    cells, facets = (
+        {name: places(mesh.points, rows) for name, rows in kind.items()} for kind in groups(mesh)
+    )
+    return places(mesh.points, mesh.corners), cells, facets
+
+
+def drawn(body, **options):
+    ones = np.ones(body.dimension)
+    return body.drawing(Frame(ones, np.diag(ones), 0 * ones), **options)
 
 
 def places(points, corners):

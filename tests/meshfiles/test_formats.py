@@ -1,6 +1,8 @@
 """Other programs' files: written by meshio, by Gmsh, by VTK, and after their manuals."""
 
+import bz2
 import gzip
+import lzma
 import shutil
 from dataclasses import replace
 
@@ -9,10 +11,9 @@ import meshio
 import numpy as np
 import pytest
 
-from scripts.trials.bodies import Frame
 from scripts.trials.writers import write_mesh
-from tests.geometries import PLATE, PLATE_GROUPS, gmsh_file
-from tests.meshfiles.measuring import groups, measure, places, read_cells, sizes
+from tests.geometries import PLATE, PLATE_GROUPS, QUADRILATERALS, gmsh_file
+from tests.meshfiles.measuring import drawn, groups, measure, outline, places, read_cells, sizes
 from tests.studies import random_body, square
 from tests.support import launch
 from wrom_hpc.cli.main import main
@@ -21,11 +22,6 @@ from wrom_hpc.meshfiles.contents import MeshSource
 from wrom_hpc.meshfiles.formats import companions
 
 SUFFIXES = [".msh", ".xdmf", ".exo", ".inp", ".med", ".vtu", ".vtk", ".mesh", ".meshb", ".xml"]
-
-
-def drawn(body, **options):
-    ones = np.ones(body.dimension)
-    return body.drawing(Frame(ones, np.diag(ones), 0 * ones), **options)
 
 
 def written(folder, suffix, body=None, **options):
@@ -64,6 +60,41 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(suffix, tmp_path, c
     assert refused > 12 and not "".join(capfd.readouterr())
 
 
+@pytest.mark.parametrize("suffix", [".msh", ".exo", ".inp", ".vtu", ".vtk", ".mesh", ".meshb"])
+def test_a_compressed_file_is_the_same_mesh(suffix, tmp_path):
+    path = written(tmp_path, suffix)
+    for packer, ending in (gzip, ".gz"), (bz2, ".bz2"), (lzma, ".xz"):
+        content = packer.compress(path.read_bytes())
+        (packed := tmp_path / (path.name + ending)).write_bytes(content)
+        assert outline(read_cells(packed)) == outline(read_cells(path))
+        packed.write_bytes(content[: len(content) // 2])
+        with pytest.raises(InputError, match="truncated"):
+            read_cells(packed)
+
+
+@pytest.mark.parametrize("suffix", [".mesh", ".meshb", ".exo"])
+def test_a_file_that_is_cut_short_is_refused(suffix, tmp_path):
+    path = written(tmp_path, suffix, square(1))
+    content = path.read_bytes()
+    for cut in range(24, len(content) - 12, 1 + len(content) // 150):
+        path.write_bytes(content[:cut])
+        with pytest.raises(InputError, match="truncated"):
+            read_cells(path)
+
+
+@pytest.mark.parametrize("suffix", [".xml", ".xdmf"])
+def test_the_files_of_a_mesh_are_found_in_capitals_and_never_another_s(suffix, tmp_path):
+    truth = outline(read_cells(path := written(tmp_path, suffix)))
+    shutil.copy(path, other := path.with_stem("Part"))
+    if other.samefile(path):
+        pytest.skip("this file system knows no case")
+    assert not read_cells(other).facet_groups
+    other.unlink()
+    for each in list(tmp_path.iterdir()):
+        each.rename(each.with_name(each.name.upper()))
+    assert outline(read_cells(path.with_name(path.name.upper()))) == truth
+
+
 LAYERS = (
     PLATE
     + """
@@ -80,15 +111,17 @@ import sys, gmsh
 gmsh.initialize(); gmsh.open(sys.argv[1])
 for order in 1, 2:
     gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1); gmsh.model.mesh.setOrder(order)
-    for suffix in ("msh", "med") + ("inp", "vtk") * (order == 1):
+    for suffix in ("msh", "med", "vtk") + ("inp",) * (order == 1):
         gmsh.write(f"order-{order}.{suffix}")
+    gmsh.option.setNumber("Mesh.Binary", 1); gmsh.write(f"binary-{order}.vtk")
+    gmsh.option.setNumber("Mesh.Binary", 0)
 """
 
 
 def test_what_gmsh_exports_of_all_four_solids_conforms(tmp_path):
     launch("-c", _EXPORT, gmsh_file(LAYERS), cwd=tmp_path)
     paths = sorted(tmp_path.iterdir())
-    assert len(paths) == 6
+    assert len(paths) == 9
     for path in paths:
         mesh = read_cells(path)
         assert len(mesh.counts) == 4 and not mesh.legend.doubts
@@ -98,6 +131,14 @@ def test_what_gmsh_exports_of_all_four_solids_conforms(tmp_path):
         faces = np.sort(mesh.corners[:, mesh.shape.sides].reshape(-1, 3))
         faces, counts = np.unique(faces, axis=0, return_counts=True)
         assert measure(mesh.points, faces[counts == 1]) == pytest.approx(14), path.name
+
+
+def test_gmsh_s_second_order_quadrilaterals_in_medit_s_format():
+    mesh = read_cells(gmsh_file(PLATE + QUADRILATERALS, "-order", "2", "-format", "mesh"))
+    assert mesh.shape.corners == 4 and not mesh.legend.doubts
+    assert measure(
+        mesh.points, np.r_[mesh.corners[:, :3], mesh.corners[:, [2, 3, 0]]]
+    ) == pytest.approx(1)
 
 
 def test_exodus_sides_are_those_that_vtk_finds(tmp_path):
@@ -125,10 +166,63 @@ def test_exodus_sides_are_those_that_vtk_finds(tmp_path):
         assert np.unique(found, axis=0) == pytest.approx(own, abs=1e-6)
 
 
-def test_exodus_in_hdf5_with_shells_names_and_node_sets(tmp_path):
-    def letters(*names):
-        return np.array([list(name.ljust(33, "\0")) for name in names], "S1")
+def letters(*names):
+    return np.array([name.encode("gbk") for name in names], "S33").view("S1").reshape(-1, 33)
 
+
+def exodus(path, blocks, **variables):
+    """Two squares side by side: the nodes 1 to 3 are at the bottom, and 4 to 6 at the top."""
+    with h5py.File(path, "w") as file:
+        file.update({"coordx": [0.0, 1, 2] * 2, "coordy": [0.0] * 3 + [1.0] * 3} | variables)
+        for place, (kind, nodes) in enumerate(blocks, 1):
+            file[f"connect{place}"] = nodes
+            file[f"connect{place}"].attrs["elem_type"] = np.bytes_(kind)
+    return path
+
+
+def test_exodus_numbers_of_blocks_side_sets_and_node_sets_do_not_mix(tmp_path):
+    blocks = [("QUAD4", [[1, 2, 5, 4]]), ("QUAD4", [[2, 3, 6, 5]])]
+    blocks += [("BAR2", [[4, 5]]), ("BAR2", [[5, 6]])]
+    path = exodus(
+        tmp_path / "a.e",
+        blocks,
+        eb_prop1=[0, 2**40, 1, 2],
+        eb_names=letters("钢", "铝", "", ""),
+        ss_prop1=[0, 1],
+        ss_names=letters("bottom", ""),
+        elem_ss1=[1],
+        side_ss1=[1],
+        elem_ss2=[2],
+        side_ss2=[2],
+        ns_prop1=[2, 7],
+        node_ns1=[1, 4],
+        node_ns2=[3],
+    )
+    mesh = read_cells(path)
+    middles = {k: mesh.points[v].mean(axis=1).tolist() for k, v in groups(mesh)[1].items()}
+    assert middles == {
+        "bottom": [[0.5, 0]],
+        "1": [[2, 0.5]],
+        "block_1": [[0.5, 1]],
+        "2": [[1.5, 1]],
+        "nodeset_2": [[0, 0.5]],
+    }
+    assert [mesh.legend.describe(2, tag) for tag in (0, *mesh.cell_groups)] == [
+        *('"钢" (0)', f'"铝" ({2**40})')
+    ]
+    assert [(each.label, each.kind) for each in mesh.legend.others] == [("7", "a group of points")]
+
+
+def test_a_one_dimensional_exodus_file_is_refused_as_that(tmp_path):
+    sets = {"ss_prop1": [0], "elem_ss1": [1], "side_ss1": [1], "ns_prop1": [0], "node_ns1": [1]}
+    with h5py.File(exodus(tmp_path / "a.e", [("EDGE2", [[1, 2], [2, 3]])], **sets), "a") as file:
+        del file["coordy"]
+    with pytest.raises(InputError, match="only lines") as caught:
+        read_cells(tmp_path / "a.e")
+    assert "damaged" not in str(caught.value) and "Gmsh" not in str(caught.value)
+
+
+def test_exodus_in_hdf5_with_shells_names_and_node_sets(tmp_path):
     with h5py.File(path := tmp_path / "part.e", "w") as file:
         file.update(coordx=[0.0, 2, 2, 0], coordy=[0.0, 0, 1, 1], coordz=[0.0] * 4)
         file.update(connect1=[[1, 2, 3, 4]], eb_prop1=[7], eb_names=letters("sheet"))
@@ -157,54 +251,6 @@ def test_exodus_triangles_in_space_by_either_numbering_of_their_sides(tmp_path, 
         file.update(ss_prop1=[9], elem_ss1=[1, 2], side_ss1=sides)
     mesh = read_cells(path)
     assert sorted(mesh.points[mesh.facet_groups[9]].mean(axis=1).tolist()) == [[1, 0], [1, 1]]
-
-
-ASSEMBLY = """*Heading
-** Two instances of one part, as Abaqus/CAE writes them.
-*Part, name=Tile
-*Include, input=nodes.inp
-*Element, type=DC2D4
-1, 1, 2,
-   3, 3
-*Element, type=DC2D3
-2, 1, 3, 4
-*Elset, elset=Clay, generate
-1, 2, 1
-*End Part
-*Assembly, name=Assembly
-*Instance, name=Near, part=Tile
-*End Instance
-*Instance, name=Far, part=Tile
-5., 0., 0.
-5., 0., 0., 5., 0., 1., 90.
-*End Instance
-*Nset, nset=Foot, instance=Near
-1, 2
-*Elset, elset=_Hot_S2, internal, instance=Far
-2,
-*Surface, type=ELEMENT, name=Hot
-_HOT_s2, S2
-*Surface, name=Skin
-Near.Clay
-*End Assembly
-*Step
-*Node Print
-NT
-*End Step
-"""
-
-
-def test_an_abaqus_assembly_with_an_include_and_a_collapsed_cell(tmp_path):
-    (path := tmp_path / "job.inp").write_bytes(ASSEMBLY.replace("\n", "\r\n").encode())
-    with pytest.raises(InputError, match=r'"nodes.inp", which it includes, is missing'):
-        read_cells(path)
-    (tmp_path / "nodes.inp").write_text("*Node\n1, 0., 0.\n2, 2.D0, 0.\n3, 2., 1., 0.\n4, 0., 1.\n")
-    mesh = read_cells(path)
-    assert sizes(mesh) == pytest.approx(
-        {"Clay": 4, "Near": 2, "Far": 2, "Foot": 2, "Hot": 2, "Skin": 6}
-    )
-    assert mesh.points[groups(mesh)[1]["Hot"][0]].mean(axis=0) == pytest.approx([4, 1])
-    assert companions(MeshSource(path)) == [tmp_path / "nodes.inp"]
 
 
 DOLFINX = """<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude"><Domain>
@@ -247,6 +293,51 @@ def test_an_xdmf_facet_file_is_found_chosen_or_refused(tmp_path):
     (tmp_path / "part.h5").unlink()
     with pytest.raises(InputError, match=r'"part.h5", which is missing'):
         read_cells(path)
+
+
+def test_an_xdmf_mesh_never_takes_the_facets_of_another(tmp_path):
+    path, drawing = written(tmp_path, ".xdmf"), drawn(square(4))
+    (tmp_path / "part_facets.xdmf").unlink()
+    write_mesh(tmp_path / "wide.xdmf", replace(drawing, points=drawing.points * 2))
+    for name in "wide_facets.xdmf", "boundaries.xdmf":
+        (tmp_path / "wide_facets.xdmf").rename(tmp_path / name)
+        mesh = read_cells(path)
+        assert not mesh.facet_groups and not mesh.legend.undecided
+    write_mesh(tmp_path / "twin.xdmf", drawing)
+    mesh = read_cells(path)
+    assert not mesh.facet_groups and '"twin_facets.xdmf", which may' in mesh.legend.undecided[1]
+    assert sizes(read_cells(tmp_path / "twin.xdmf"))["13"] == pytest.approx(2)
+
+
+def test_an_xdmf_facet_file_that_is_of_no_use_is_named_with_the_cause(tmp_path):
+    path, facets = written(tmp_path, ".xdmf"), tmp_path / "part_facets.xdmf"
+    with h5py.File(facets.with_suffix(".h5"), "a") as file:
+        file["data1"][0] = [0, 24]
+    assert "part_facets.xdmf are not all sides" in read_cells(path).legend.undecided[1]
+    facets.with_suffix(".h5").unlink()
+    assert '"part_facets.h5", which is missing' in read_cells(path).legend.undecided[1]
+    facets.write_text(facets.read_text()[:200])
+    assert "part_facets.xdmf is truncated" in read_cells(path).legend.undecided[1]
+    with pytest.raises(InputError, match=r"part_facets\.xdmf is truncated"):
+        read_cells(path, facet_file=facets)
+
+
+def test_xdmf_as_dolfinx_writes_it_with_the_mesh_again_beside_the_facets(tmp_path):
+    (tmp_path / "mesh_facets.xdmf").write_text(DOLFINX)
+    (path := tmp_path / "mesh.xdmf").write_text(
+        DOLFINX.partition('<Grid Name="facet_tags">')[0] + "</Domain></Xdmf>"
+    )
+    assert sizes(read_cells(path)) == pytest.approx({"4": 2, "-6": 1})
+    (tmp_path / "mesh_facets.xdmf").rename(tmp_path / "other.xdmf")
+    assert sizes(read_cells(path)) == {}
+
+
+@pytest.mark.parametrize("folder", ["/no/such/run/", "C:\\Users\\run\\"])
+def test_xdmf_data_that_were_copied_from_another_machine(tmp_path, folder):
+    truth = outline(read_cells(path := written(tmp_path, ".xdmf")))
+    for each in tmp_path.glob("*.xdmf"):
+        each.write_text(each.read_text().replace(">part", f">{folder}part"))
+    assert folder in path.read_text() and outline(read_cells(path)) == truth
 
 
 def test_of_several_arrays_a_key_picks_one(tmp_path):

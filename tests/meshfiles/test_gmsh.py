@@ -1,11 +1,14 @@
 """Reading Gmsh's files, against Gmsh itself and the geometry."""
 
+import re
+
 import numpy as np
 import pytest
 
 from tests.geometries import CUBE, CUBE_GROUPS, PLATE, PLATE_GROUPS, gmsh_file
-from tests.meshfiles.measuring import measure, read_cells
+from tests.meshfiles.measuring import measure, read_cells, sizes
 from wrom_hpc.errors import InputError
+from wrom_hpc.report.mesh_overview import mesh_overview
 
 FORMATS = [
     ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
@@ -55,6 +58,30 @@ def test_windows_line_ends_and_a_byte_order_mark(tmp_path):
 def test_refusals_give_the_cause_and_the_mend(geometry, options, words):
     with pytest.raises(InputError, match=words):
         read_cells(gmsh_file(geometry, *options))
+
+
+@pytest.mark.parametrize("version", ["2", "2.000000", "2.20"])
+def test_a_version_is_a_number(version, tmp_path):
+    text = gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0]).read_text()
+    (path := tmp_path / "part.msh").write_text(text.replace("2.2 0 8", f"{version} 0 8"))
+    assert sizes(read_cells(path))["steel"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("options", FORMATS[::3])
+def test_points_and_lines_of_a_solid_are_listed(options):
+    groups = 'Physical Point("well", 5) = {2}; Physical Point(6) = {1, 3};'
+    groups += 'Physical Curve("wire", 7) = {1};'
+    path = gmsh_file(CUBE + CUBE_GROUPS + groups, *options)
+    rows = [" ".join(line.split()) for line in mesh_overview(path).splitlines()]
+    assert {'"well" (5) 1 point at (0, 0, 0)', "6 2 points"} < set(rows)
+    assert any(re.fullmatch(r'"wire" \(7\) \d+ lines', row) for row in rows)
+
+
+def test_a_named_group_0_is_not_the_rest_of_the_boundary(tmp_path):
+    text = gmsh_file(PLATE + PLATE_GROUPS, *FORMATS[0]).read_text()
+    text = text.replace('1 11 "left"', '1 0 "left"').replace(" 1 2 11 6 ", " 1 2 0 6 ")
+    (path := tmp_path / "part.msh").write_text(text)
+    assert sizes(read_cells(path))["left"] == pytest.approx(1)
 
 
 def test_a_surface_that_gmsh_left_out_is_named():

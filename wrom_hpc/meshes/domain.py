@@ -10,9 +10,8 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.plex import CELL_LABEL, FACET_LABEL, mark_facets, stratum
-from wrom_hpc.meshfiles.cells import Legend
-from wrom_hpc.meshfiles.contents import FIRST_HIDDEN_TAG, UNTAGGED
 from wrom_hpc.meshfiles.geometry import Plane
+from wrom_hpc.meshfiles.legend import FIRST_HIDDEN_TAG, UNTAGGED, Legend
 from wrom_hpc.reading.text import show, suggestion
 
 WHOLE_BOUNDARY = "on_boundary"
@@ -158,6 +157,10 @@ class Domain:
             raise InputError(f"{where}: the group {show(key)} of {self.label} has no facets")
         return boundary
 
+    def named_gaps(self) -> list[Boundary]:
+        """The groups of which the reader has already said that they are not joined."""
+        return list(filter(None, map(self._boundary, self.legend.named_gaps)))
+
     def describe(self, tag: int, dimension: int | None = None) -> str:
         """A group, of cells by default, for a message."""
         return self.legend.describe(dimension or self.dimension, tag)
@@ -166,8 +169,9 @@ class Domain:
         return list(self.regions) if dimension == self.dimension else self.facet_tags
 
     def matches(self, key: str, dimension: int) -> list[int]:
-        names, tags = self.legend.names or {}, self._known(dimension)
-        return [tag for tag in tags if key in (str(tag), names.get((dimension, tag)))]
+        """The tags that a key may mean. A file's own group 0 goes before what is in no group."""
+        tags = [tag for tag in self._known(dimension) if key in self.legend.keys(dimension, tag)]
+        return [tag for tag in tags if tag != UNTAGGED] or tags
 
     def _find(self, key: str, dimension: int, where: str) -> int:
         matches = self.matches(key, dimension)
@@ -175,11 +179,15 @@ class Domain:
             matches = []
         if len(matches) == 1:
             return matches[0]
-        if not matches and (reason := self.legend.undecided.get(dimension)):
+        others = [each for each in self.legend.others if key in each.keys]
+        if not matches and not others and (reason := self.legend.undecided.get(dimension)):
             raise InputError(f"{where}: no group {show(key)} is known in {self.label}: {reason}")
         cells = dimension == self.dimension
         kind, other = ("cell", "boundary") if cells else ("boundary", "cell")
-        known = [self.describe(tag, dimension) for tag in matches or self._known(dimension)]
+        tags = matches or self._known(dimension)
+        if self.matches(str(UNTAGGED), dimension) != [UNTAGGED]:
+            tags = [tag for tag in tags if tag != UNTAGGED]
+        known = [self.describe(tag, dimension) for tag in tags]
         if len(known) > _LISTED:
             known[_LISTED:] = [f"{len(known) - _LISTED} more"]
         if matches:
@@ -190,8 +198,12 @@ class Domain:
         if not cells:
             known.append(f"{show(WHOLE_BOUNDARY)} (all of it)")
         names = [name for (own, _), name in (self.legend.names or {}).items() if own == dimension]
-        if self.matches(key, 2 * self.dimension - 1 - dimension):
+        if others and not cells:
+            hint = f"; {show(key)} is {others[0].kind}, which cannot carry a condition"
+        elif self.matches(key, 2 * self.dimension - 1 - dimension):
             hint = f"; {show(key)} is a {other} group"
+        elif others:
+            hint = f"; {show(key)} is {others[0].kind}"
         elif key in names:
             hint = f"; the file names {show(key)}, but has no element in it"
         elif self.legend.names is None and not key.isdigit():

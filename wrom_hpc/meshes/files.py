@@ -19,10 +19,11 @@ from wrom_hpc.meshes.partition import bisect_cells
 from wrom_hpc.meshes.plex import check_mesh_size, integers, mesh_from_share
 from wrom_hpc.meshes.refinement import finer_share, refined
 from wrom_hpc.meshes.shares import shares_of
-from wrom_hpc.meshfiles.cells import Cells, Legend, read_cells
+from wrom_hpc.meshfiles.cells import Cells, read_cells
 from wrom_hpc.meshfiles.checkpoint import outline_of, stored_mesh
 from wrom_hpc.meshfiles.contents import UNTAGGED, MeshSource
 from wrom_hpc.meshfiles.formats import CHECKPOINT, checked_format
+from wrom_hpc.meshfiles.legend import Legend
 from wrom_hpc.runtime.collective import collectively, on_root, total
 
 _CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")

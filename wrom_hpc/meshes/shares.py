@@ -43,7 +43,7 @@ def _grouped_sides(cells: Cells, sides: np.ndarray) -> tuple[dict[int, np.ndarra
     if (ordered[2:] == ordered[:-2]).any():
         raise InputError(
             "some cells overlap, as more than two share a side; cut the parts out of each other "
-            "with BooleanFragments, and mesh again"
+            f"{cells.legend.joining}"
         )
     twin = np.r_[False, ordered[1:] == ordered[:-1], False]
     outer = ordered[~(twin[1:] | twin[:-1])]

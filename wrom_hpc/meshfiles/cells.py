@@ -2,40 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import geometry
-from wrom_hpc.meshfiles.contents import FIRST_HIDDEN_TAG, UNTAGGED, Contents, MeshSource
+from wrom_hpc.meshfiles.contents import Contents, MeshSource
 from wrom_hpc.meshfiles.formats import read_contents
-from wrom_hpc.meshfiles.shapes import PRISM, PYRAMID, Shape, shape_of
+from wrom_hpc.meshfiles.legend import Legend, OtherGroup, spelled
+from wrom_hpc.meshfiles.nodes import Nodes
+from wrom_hpc.meshfiles.shapes import POINT, PRISM, PYRAMID, Shape, only_lower_cells, shape_of
+from wrom_hpc.meshfiles.sides import Sides, among, rows_by_value, spans
 from wrom_hpc.meshfiles.splitting import has_repeats, split_cells, split_faces
-from wrom_hpc.reading.text import show
+from wrom_hpc.reading.text import show_point
 from wrom_hpc.scrambling import set_keys
-
-
-@dataclass(frozen=True)
-class Legend:
-    """What a file says about its mesh beyond the numbers.
-
-    Attributes:
-        names: of the groups, by (dimension, tag); None if the format has none.
-        plane: that of a 2-D mesh, unless it is z = 0.
-        undecided, doubts: as in `Contents`.
-    """
-
-    names: dict[tuple[int, int], str] | None = None
-    plane: geometry.Plane | None = None
-    undecided: dict[int, str] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()
-
-    def describe(self, dimension: int, tag: int) -> str:
-        """A group, for a message."""
-        if (name := (self.names or {}).get((dimension, tag))) is not None:
-            return show(name) + f" ({tag})" * (tag < FIRST_HIDDEN_TAG)
-        return f"{tag} (those in no group)" if tag == UNTAGGED else str(tag)
 
 
 @dataclass(frozen=True)
@@ -76,30 +57,27 @@ def read_cells(source: MeshSource) -> Cells:
     mesh = read_contents(source)
     if (dimension := mesh.dimension) < 2:
         found = max(mesh.elements, key=lambda shape: shape.dimension).plural
-        raise InputError(
-            f"it has only {found}, and no 2-D or 3-D cells. Gmsh saves only what is in a "
-            "physical group: add a Physical Surface or Volume, and mesh with `gmsh -2` or -3"
-        )
+        raise only_lower_cells(found, "a mesh must be of a surface or of a solid")
     kinds = [_kind(mesh, shape) for shape in mesh.elements if shape.dimension == dimension]
     used, renumbered = _renumbering(np.concatenate([kind.corners.ravel() for kind in kinds]))
-    locate = _locator(mesh)
-    points, plane = geometry.flattened(locate(used)) if dimension == 2 else (locate(used), None)
-    bulges = [
-        geometry.bulge(locate(n), s) for s, n in mesh.second_order if s.dimension == dimension
-    ]
-    if worst := max(bulges, default=0.0):
+    nodes = Nodes(mesh)
+    points = nodes.at(used)
+    points, plane = geometry.flattened(points) if dimension == 2 else (points, None)
+    if worst := _bulge(mesh, nodes):
         mesh.doubts.append(
             f"its second-order cells are curved, by up to {worst:.1%} of an edge, but only their "
             "corners count; no estimate covers that, so give a finer problem.mesh where it curves"
         )
-    legend = Legend(mesh.names, plane, mesh.undecided, tuple(dict.fromkeys(mesh.doubts)))
+    names, aliases = spelled(mesh.names, mesh.aliases)
+    doubts, gaps = tuple(dict.fromkeys(mesh.doubts)), tuple(mesh.named_gaps)
+    legend = Legend(names, plane, mesh.undecided, doubts, aliases, (), mesh.joining, gaps)
 
     first = kinds[0]
     split = len(kinds) > 1 or first.shape in (PRISM, PYRAMID)
     split = split or (not first.shape.is_simplex and bool(has_repeats(first.corners).any()))
     facets = defaultdict(list)
     for tag, corners in _facets(mesh, kinds):
-        if not np.isin(corners, used).all():
+        if not among(corners, used).all():
             raise InputError(stray_facets(legend.describe(dimension - 1, tag), dimension))
         corners = renumbered(corners)
         if split:
@@ -116,7 +94,7 @@ def read_cells(source: MeshSource) -> Cells:
         whole.corners,
         whole.groups,
         {tag: corners[_distinct(corners)[0]] for tag, corners in joined.items() if len(corners)},
-        legend,
+        replace(legend, others=tuple(_other_groups(mesh, legend, nodes, set(joined)))),
         {kind.shape: len(kind.corners) for kind in kinds},
     )
 
@@ -139,7 +117,7 @@ def _joined(mesh: Contents, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
 def _kind(mesh: Contents, shape: Shape) -> _Kind:
     listed, tags = _joined(mesh, shape)
     first, rows = _distinct(listed)
-    groups = {tag: _members(rows[tags == tag], len(first)) for tag in _present(tags)}
+    groups = {tag: _members(rows[own], len(first)) for tag, own in _tagged(tags)}
     return _Kind(shape, listed[first], groups)
 
 
@@ -147,8 +125,10 @@ def _simplices(points: np.ndarray, kinds: list[_Kind]) -> _Kind:
     parts, groups, start = [], defaultdict(list), 0
     for kind in kinds:
         simplices, parents = split_cells(points, kind.corners, kind.shape)
+        order = np.argsort(parents, kind="stable")
+        firsts = np.searchsorted(parents[order], np.arange(len(kind.corners) + 1))
         for tag, rows in kind.groups.items():
-            groups[tag].append(start + np.flatnonzero(np.isin(parents, rows)))
+            groups[tag].append(start + np.sort(order[spans(firsts[rows], firsts[rows + 1])]))
         parts.append(simplices)
         start += len(simplices)
     shape = shape_of(points.shape[1], points.shape[1] + 1)
@@ -157,48 +137,61 @@ def _simplices(points: np.ndarray, kinds: list[_Kind]) -> _Kind:
 
 def _facets(mesh: Contents, kinds: list[_Kind]) -> Iterator[tuple[int, np.ndarray]]:
     """Parts of the facet groups, by node number."""
-    outer = _outer_sides(kinds) if mesh.node_sets or mesh.outer_only else []
     for shape in mesh.elements:
         if shape.dimension == mesh.dimension - 1:
             facets, tags = _joined(mesh, shape)
-            for tag in _present(tags):
-                own = facets[tags == tag]
-                if tag in mesh.outer_only:
-                    own = own[np.isin(set_keys(own), np.concatenate([*map(set_keys, outer)]))]
-                yield tag, own
+            yield from ((tag, facets[rows]) for tag, rows in _tagged(tags))
+    sides = Sides((kind.shape, kind.corners) for kind in kinds)
     for tag, nodes in mesh.node_sets.items():
-        yield from ((tag, sides[np.isin(sides, nodes).all(axis=1)]) for sides in outer)
+        yield from ((tag, facets) for facets in sides.covered_by(nodes))
 
 
-def _outer_sides(kinds: list[_Kind]) -> list[np.ndarray]:
-    """The sides that belong to one cell only, in a block for each number of corners."""
-    by_width = defaultdict(list)
-    for kind in kinds:
-        for side in kind.shape.sides:
-            sides = kind.corners[:, side]
-            if len(side) == 4 and (collapsed := has_repeats(sides)).any():
-                by_width[3].append(split_faces(sides[collapsed]))
-                sides = sides[~collapsed]
-            by_width[len(side)].append(sides)
-    blocks = []
-    for sides in map(np.concatenate, by_width.values()):
-        _, first, counts = np.unique(set_keys(sides), return_index=True, return_counts=True)
-        blocks.append(sides[first[counts == 1]])
-    if len(blocks) > 1:  # a quadrilateral may meet the two triangles that it will be split into
-        keys = [set_keys(split_faces(block)) for block in blocks]
-        blocks = [
-            each[~np.isin(keys[k][: len(each)], keys[1 - k])] for k, each in enumerate(blocks)
-        ]
-    return blocks
+def _other_groups(
+    mesh: Contents, legend: Legend, nodes: Nodes, facet_tags: set[int]
+) -> Iterator[OtherGroup]:
+    """Groups of points, of lines in a solid, and whatever else the reader has found no use for."""
+    found = [
+        ((shape.dimension, tag), shape, elements[rows])
+        for shape in mesh.elements
+        if shape.dimension < mesh.dimension - 1
+        for elements, tags in [_joined(mesh, shape)]
+        for tag, rows in _tagged(tags)
+    ] + [
+        ((mesh.dimension - 1, tag), POINT, members[:, None])
+        for tag, members in mesh.node_sets.items()
+        if tag not in facet_tags
+    ]
+    for group, shape, elements in found:
+        elements = elements[among(elements, nodes.numbers).all(axis=1)]
+        if count := len(_distinct(elements)[0]):
+            size = f"{count:,} {shape.plural if count > 1 else shape.plural[:-1]}"
+            if shape == POINT and count == 1:
+                size += f" at {show_point(nodes.at(elements[0])[0])}"
+            kind = f"a group of {shape.plural}"
+            yield OtherGroup(legend.describe(*group), legend.keys(*group), kind, size)
+    for group, kind in mesh.unusable.items():
+        yield OtherGroup(legend.describe(*group), legend.keys(*group), kind)
 
 
-def _present(tags: np.ndarray) -> list[int]:
-    """The positive tags. They often come in runs."""
-    heads = np.r_[tags[0], tags[1:][tags[1:] != tags[:-1]]]
-    return np.unique(heads[heads > 0]).tolist()
+def _bulge(mesh: Contents, nodes: Nodes) -> float:
+    """The most that an edge of a second-order cell is curved."""
+    alike = defaultdict(list)
+    for shape, block in mesh.second_order:
+        if shape.dimension == mesh.dimension:
+            alike[shape, block.shape[1]].append(block)
+    bulges = (geometry.bulge(nodes.at(np.concatenate(own)), s) for (s, _), own in alike.items())
+    return max(bulges, default=0.0)
+
+
+def _tagged(tags: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """The positive tags, each with its places."""
+    return [(tag, rows) for tag, rows in rows_by_value(tags) if tag > 0]
 
 
 def _members(rows: np.ndarray, count: int) -> np.ndarray:
+    """The distinct rows among `count`. A table is quicker than sorting, unless they are few."""
+    if 16 * len(rows) < count:
+        return np.unique(rows)
     member = np.zeros(count, dtype=bool)
     member[rows] = True
     return np.flatnonzero(member)
@@ -222,21 +215,3 @@ def _renumbering(nodes: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], 
     places = np.empty(used[-1] + 1, dtype=int)
     places[used] = np.arange(len(used))
     return used, places.take
-
-
-def _locator(mesh: Contents) -> Callable[[np.ndarray], np.ndarray]:
-    """What gives the coordinates of nodes by their numbers."""
-    numbers, points = np.concatenate(mesh.node_numbers), np.concatenate(mesh.points)
-    order = np.argsort(numbers, kind="stable")
-
-    def locate(wanted: np.ndarray) -> np.ndarray:
-        if len(missing := wanted[~np.isin(wanted, numbers)]):
-            raise InputError(
-                f"an element refers to node {missing[0]}, which the file lacks; write it anew"
-            )
-        found = points[order[np.searchsorted(numbers[order], wanted)]]
-        if not np.isfinite(found).all():
-            raise InputError("the coordinates of a node are not finite; write the file anew")
-        return found
-
-    return locate

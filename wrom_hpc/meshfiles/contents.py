@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wrom_hpc.meshfiles.legend import FIRST_HIDDEN_TAG, JOINING, UNTAGGED, Group
 from wrom_hpc.meshfiles.shapes import Shape, shape_of, unsupported
 
-# The tag of what is in no group, as in Gmsh's files.
-UNTAGGED = 0
-# Groups that have only a name get tags from here on, which no message shows.
-FIRST_HIDDEN_TAG = 1_000_000_000
+__all__ = ["FIRST_HIDDEN_TAG", "UNTAGGED", "Contents", "MeshSource"]
+
+# Labels of PETSc hold 32-bit integers.
+_LARGEST_TAG = 2**31 - 2
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,14 @@ class Contents:
         elements: blocks of corners (m, corners), by node number, with their tags (m,). An
             element of several groups comes once for each.
         second_order: blocks of all the nodes of elements that have more than corners.
-        names: of the groups, by (dimension, tag).
+        names: of the groups, as `legend.decoded` gives them.
+        aliases: further names by which a study may call a group.
         node_sets: node numbers, by the tag of the outer facets that they cover.
-        outer_only: the tags of facet groups whose inner facets do not count.
+        unusable: what each group is that a study cannot use, such as "a rigid body".
         undecided: by dimension, why its groups are not known, and the key that settles it.
         doubts: what the file holds that is lost.
+        joining: how to join parts, in the words of the program that writes such files.
+        named_gaps: the tags of facet groups of which a doubt says that they are not joined.
     """
 
     node_numbers: list[np.ndarray] = field(default_factory=list)
@@ -48,11 +52,14 @@ class Contents:
         default_factory=lambda: defaultdict(list)
     )
     second_order: list[tuple[Shape, np.ndarray]] = field(default_factory=list)
-    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    names: dict[Group, str] = field(default_factory=dict)
+    aliases: dict[Group, list[str]] = field(default_factory=dict)
     node_sets: dict[int, np.ndarray] = field(default_factory=dict)
-    outer_only: set[int] = field(default_factory=set)
+    unusable: dict[Group, str] = field(default_factory=dict)
     undecided: dict[int, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    joining: str = JOINING
+    named_gaps: list[int] = field(default_factory=list)
     _hidden: dict[tuple[int, str], int] = field(default_factory=dict)
 
     @property
@@ -87,15 +94,37 @@ class Contents:
         self.names[dimension, tag] = name
         return tag
 
-    def add_node_set(self, name: str, nodes: np.ndarray) -> None:
+    def numbered(self, dimension: int, number: int, name: str = "") -> int:
+        """The tag of a group that the file declares under a number, which may be any: even 0."""
+        if 0 < number <= _LARGEST_TAG:
+            tag = number
+        else:
+            tag = self.named(dimension, str(number))
+            self.aliases[dimension, tag] = [str(number)] * bool(name)
+        if name:
+            self.names[dimension, tag] = name
+        return tag
+
+    def add_node_sets(self, sets: Iterable[tuple[str, np.ndarray]]) -> None:
         """To be called last. A group of facets with the same name is the more exact, and stays."""
         dimension = self.dimension - 1
-        if name not in (own for (d, _), own in self.names.items() if d == dimension):
-            self.node_sets[self.named(dimension, name)] = nodes
+        taken = {name for (own, _), name in self.names.items() if own == dimension}
+        for name, nodes in sets:
+            if name not in taken:
+                self.node_sets[self.named(dimension, name)] = nodes
+                taken.add(name)
+
+    def cells(self) -> list[tuple[Shape, np.ndarray]]:
+        """The corners of the elements of the highest dimension, in a block for each shape."""
+        return [
+            (shape, np.concatenate([corners for corners, _ in blocks]))
+            for shape, blocks in self.elements.items()
+            if shape.dimension == self.dimension
+        ]
 
     def tags_of(self, dimension: int, values: np.ndarray) -> np.ndarray:
         """The tags for a file's whole numbers. A negative one becomes a name, such as "-6"."""
-        tags = np.where(values < 2**31 - 1, values, UNTAGGED).astype(int)  # DOLFIN's "unset"
+        tags = np.where(values <= _LARGEST_TAG, values, UNTAGGED).astype(int)  # DOLFIN's "unset"
         for value in np.unique(tags[tags < 0]).tolist():
             tags[tags == value] = self.named(dimension, str(value))
         return tags

@@ -1,6 +1,5 @@
 """Which format a mesh file has, by its content, and one kind of refusal for all of them."""
 
-import gzip
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,13 +10,15 @@ from pathlib import Path
 import h5py
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.meshfiles.access import PACKED_SUFFIXES, opened, packer_of, unpacked_name
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
 from wrom_hpc.meshfiles.readers.abaqus import included_files, read_abaqus
-from wrom_hpc.meshfiles.readers.arrays import read_medit, read_vtk, read_vtu
 from wrom_hpc.meshfiles.readers.dolfin import read_dolfin, region_files
 from wrom_hpc.meshfiles.readers.exodus import read_exodus
 from wrom_hpc.meshfiles.readers.gmsh import read_gmsh
 from wrom_hpc.meshfiles.readers.med import read_med
+from wrom_hpc.meshfiles.readers.medit import read_binary_medit, read_medit
+from wrom_hpc.meshfiles.readers.vtk import piece_files, read_legacy_vtk, read_xml_vtk
 from wrom_hpc.meshfiles.readers.xdmf import read_xdmf, xdmf_companions
 
 _HEAD = 65_536
@@ -40,25 +41,31 @@ class Format:
 
 
 CHECKPOINT = Format("Firedrake checkpoint", "topologies", None)
-_MEDIT = Format("Medit", r"(?i)^\s*MeshVersionFormatted", read_medit)
+_ABAQUS = Format(
+    "Abaqus", r"(?i)^[ \t]*\*[ \t]*(node|heading|part|include)\b", read_abaqus, (), included_files
+)
 _IN_HDF5 = (
     CHECKPOINT,
     Format("MED", "ENS_MAA", read_med),
     Format("Exodus", "connect1", read_exodus),
+    Format("Exodus", "eb_prop1", read_exodus),
 )
 _OTHERS = (
     Format("Gmsh", r"\$MeshFormat|\A\s*\$NOD", read_gmsh),
     Format("Exodus", r"\ACDF[\x01\x02\x05]", read_exodus),
     Format("XDMF", r"<Xdmf\b", read_xdmf, (*_ARRAYS, "facet_file"), xdmf_companions),
-    Format("VTU", r"<VTKFile\b", read_vtu, _ARRAYS),
-    Format("VTK", r"\A# vtk DataFile", read_vtk, _ARRAYS),
+    Format("VTU", r"<VTKFile\b", read_xml_vtk, _ARRAYS, piece_files),
+    Format("VTK", r"(?i)\A\s*# vtk DataFile", read_legacy_vtk, _ARRAYS),
     Format("DOLFIN XML", r"<dolfin\b", read_dolfin, ("facet_file",), region_files),
-    _MEDIT,
-    Format("Abaqus", r"(?i)^\s*\*(node|heading|part|include)\b", read_abaqus, (), included_files),
+    Format("Medit", r"(?i)^[ \t]*MeshVersionFormatted", read_medit),
+    Format(
+        "Medit", r"\A(\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04])", read_binary_medit
+    ),
+    _ABAQUS,
 )
 SUFFIXES = (
     ".msh", ".xdmf", ".xmf", ".e", ".exo", ".ex2", ".g", ".gen", ".inp", ".med", ".vtu", ".vtk",
-    ".mesh", ".meshb", ".xml", ".gz", *_GEOMETRIES,
+    ".pvtu", ".vtp", ".mesh", ".meshb", ".xml", *PACKED_SUFFIXES, *_GEOMETRIES,
 )  # fmt: skip
 
 
@@ -71,6 +78,10 @@ def refusing(kind: str) -> Iterator[None]:
             yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"this {kind} file announces more than fits into memory") from None
+    except PermissionError as error:
+        raise InputError(f"cannot read {error.filename or 'it'}: {error.strerror}") from None
     except Exception as error:  # a parser may stumble over damage in any way
         cause = " ".join(str(error).split())[:160] or type(error).__name__
         cause = f"it lacks {cause}" if isinstance(error, KeyError) else cause
@@ -82,11 +93,16 @@ def refusing(kind: str) -> Iterator[None]:
 def format_of(path: Path) -> Format:
     """An InputError, here and below without the file's name, says what the file is instead."""
     try:
-        with path.open("rb") as stream:
-            head = stream.read(_HEAD)
+        packer = packer_of(path)
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
+    with refusing(packer.__name__ if packer else "mesh"), opened(path) as stream:
+        head = stream.read(_HEAD)
+    if head.startswith(b"PK\x03\x04") or head[257:262] == b"ustar":
+        raise InputError("this is an archive; unpack it, and name the mesh that it holds")
     if head.startswith(b"\x89HDF\r\n\x1a\n"):
+        if packer:
+            raise InputError("this HDF5 file is compressed as a whole; unpack it")
         with refusing("HDF5"), h5py.File(path, "r", locking=False) as file:
             for each in _IN_HDF5:
                 if each.sign in file:
@@ -98,16 +114,14 @@ def format_of(path: Path) -> Format:
             else "this HDF5 file holds no Firedrake mesh, and is neither MED nor Exodus; write "
             "one mesh, not extruded, to a new file with CheckpointFile.save_mesh"
         )
-    if path.name.endswith(".xml.gz"):
-        with refusing("gzip"), gzip.open(path) as unpacked:
-            head = unpacked.read(_HEAD)
     text = head.removeprefix(b"\xef\xbb\xbf").decode("latin-1")
     for each in _OTHERS:
         if re.search(each.sign, text, re.MULTILINE):
             return each
-    if path.suffix == ".meshb" and head[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
-        return _MEDIT
-    if path.suffix.lower() in _GEOMETRIES:
+    suffix = unpacked_name(path).suffix.lower()
+    if suffix == ".inp" and re.match(r"\s*\*", text):  # after a long preamble
+        return _ABAQUS
+    if suffix in _GEOMETRIES:
         raise InputError("this is a geometry, not a mesh; mesh it with `gmsh -3 FILE` (-2 in 2-D)")
     if head[:2] in (b"\xff\xfe", b"\xfe\xff"):
         raise InputError("it is text in UTF-16, which no mesh format has; save it as UTF-8")
@@ -138,7 +152,7 @@ def read_contents(source: MeshSource) -> Contents:
         contents = found.read(source)
     if not contents.points or not contents.elements:
         lacking = "elements" if contents.points else "nodes"
-        raise InputError(f"it has no {lacking}: it is truncated, or was saved before meshing")
+        raise InputError(f"it has no {lacking}: it was saved before meshing, or only in part")
     return contents
 
 

@@ -114,7 +114,7 @@ def refuse_cells(points: np.ndarray, corners: np.ndarray, bad: np.ndarray, shape
         trouble = "have no volume" + ("" if shape.is_simplex else " or are twisted")
         raise InputError(
             f"{bad.sum()} of its {shape.plural} {trouble}, one of them at "
-            f"{show_point(points[corners[bad.argmax(), 0]])}; mesh again, in Gmsh with -optimize"
+            f"{show_point(points[corners[bad.argmax(), 0]])}; mend them, or mesh again"
         )
 
 

@@ -40,10 +40,10 @@ TETRAHEDRON = Shape(
     "tetrahedra", 3, 4, ((0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)), (10, 11, 14, 15)
 )
 PYRAMID = Shape(
-    "pyramids", 3, 5, ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)), (13, 14)
+    "pyramids", 3, 5, ((0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)), (13, 14, 19)
 )
 PRISM = Shape(
-    "prisms", 3, 6, ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)), (15, 18)
+    "prisms", 3, 6, ((0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)), (15, 18, 21)
 )
 HEXAHEDRON = Shape(
     "hexahedra",
@@ -85,3 +85,7 @@ def unsupported(what: str) -> InputError:
         f"it has {what}, which are not supported; mesh with triangles, quadrilaterals, "
         "tetrahedra, hexahedra, prisms or pyramids, of the first or second order"
     )
+
+
+def only_lower_cells(plural: str, mend: str) -> InputError:
+    return InputError(f"it has only {plural}, and no 2-D or 3-D cells; {mend}")

@@ -11,7 +11,7 @@ from wrom_hpc.meshfiles.checkpoint import outline_of
 from wrom_hpc.meshfiles.contents import UNTAGGED, MeshSource
 from wrom_hpc.meshfiles.formats import CHECKPOINT, SUFFIXES, companions, format_of
 from wrom_hpc.meshfiles.geometry import measures
-from wrom_hpc.meshfiles.shapes import shape_of
+from wrom_hpc.meshfiles.shapes import Shape, shape_of
 from wrom_hpc.report import words
 
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
@@ -79,13 +79,22 @@ def _of_file(path: Path, name: str) -> Iterator[str]:
     yield words.aligned(facts, text_columns=2)
 
     regions = dict(cells.cell_groups)
-    if regions:
-        rest = np.setdiff1d(np.arange(len(sizes)), np.concatenate([*regions.values()]))
+    if regions or (shape.dimension, UNTAGGED) in (legend.names or {}):
+        rest = np.setdiff1d(np.arange(len(sizes)), np.concatenate([[], *regions.values()]))
         regions |= {UNTAGGED: rest} if len(rest) else {}
     yield _table(cells, shape.dimension, {tag: sizes[rows] for tag, rows in regions.items()})
     side = shape_of(shape.dimension - 1, len(shape.sides[0]))
-    facets = {tag: measures(cells.points, each, side) for tag, each in cells.facet_groups.items()}
-    yield _table(cells, side.dimension, facets)
+    yield _table(cells, side.dimension, _facet_sizes(cells, side))
+    if rows := [[each.label, each.size or each.kind] for each in legend.others]:
+        yield words.aligned([["other group", "cannot carry a condition"], *rows], text_columns=2)
+
+
+def _facet_sizes(cells: Cells, side: Shape) -> dict[int, np.ndarray]:
+    if not (groups := cells.facet_groups):
+        return {}
+    sizes = measures(cells.points, np.concatenate([*groups.values()]), side)
+    ends = np.cumsum([len(each) for each in groups.values()])
+    return dict(zip(groups, np.split(sizes, ends[:-1]), strict=True))
 
 
 def _table(cells: Cells, dimension: int, groups: dict[int, np.ndarray]) -> str:

@@ -1,6 +1,5 @@
 """DOLFIN's XML meshes, with NAME_physical_region.xml and NAME_facet_region.xml beside them."""
 
-import gzip
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import shapes
+from wrom_hpc.meshfiles.access import PACKED_SUFFIXES, in_any_case, opened, unpacked_name
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
 
 _CELLS = ("interval", "triangle", "tetrahedron")
@@ -33,7 +33,7 @@ class _Rows:
             self.cells.append([int(given[key]) for key in ("index", *corners)])
         elif tag in ("entity", "value"):
             keys = ("index",) if tag == "entity" else ("cell_index", "local_entity")
-            value = int(given["value"])
+            value = _mark(given["value"])
             row = [*(int(given[key]) for key in keys), value if abs(value) < 2**31 else 0]
             self.marks[self.dimension, tag].append(row)
         elif tag == "mesh" and given["celltype"] not in _CELLS:
@@ -45,19 +45,34 @@ class _Rows:
     def read(self, path: Path) -> None:
         parser = expat.ParserCreate()
         parser.StartElementHandler = self.take
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
+        with opened(path) as stream:
             parser.ParseFile(stream)
 
 
+def _mark(text: str) -> int:
+    value = float({"true": "1", "false": "0"}.get(text, text))
+    if not value.is_integer():
+        raise InputError(f"a mesh function has the value {text}, where a tag is a whole number")
+    return int(value)
+
+
 def region_files(source: MeshSource) -> list[Path]:
-    stem = source.path.name.removesuffix(".gz").removesuffix(".xml")
-    found = {
-        kind: path
-        for kind in ("physical", "facet")
-        for ending in (".xml.gz", ".xml")
-        if (path := source.path.with_name(f"{stem}_{kind}_region{ending}")).is_file()
-    }
+    """Names may differ in case, unless the file then goes by the name of another mesh."""
+    mesh = unpacked_name(source.path)
+    stem, found = mesh.stem if mesh.suffix.lower() == ".xml" else mesh.name, {}
+    for kind in "physical", "facet":
+        for packed in (*PACKED_SUFFIXES, ""):
+            path = in_any_case(mesh.with_name(f"{stem}_{kind}_region.xml{packed}"))
+            if path and path.is_file() and not _is_of_another(path, stem, source.path):
+                found[kind] = path
     return list((found | ({"facet": source.facet_file} if source.facet_file else {})).values())
+
+
+def _is_of_another(region_file: Path, stem: str, mesh: Path) -> bool:
+    own = region_file.name[: len(stem)]
+    return own != stem and any(
+        each != mesh and unpacked_name(each).stem == own for each in mesh.parent.iterdir()
+    )
 
 
 def read_dolfin(source: MeshSource) -> Contents:
@@ -68,13 +83,19 @@ def read_dolfin(source: MeshSource) -> Contents:
     for path in region_files(source):
         try:
             rows.read(path)
-        except (expat.ExpatError, ValueError, KeyError) as error:
-            raise InputError(f"{path.name} is damaged ({error}); write it again") from None
+        except InputError as error:
+            raise InputError(f"{path.name}: {error}") from None
+        except (expat.ExpatError, ValueError, KeyError, EOFError) as error:
+            raise InputError(
+                f"{path.name} is truncated or damaged ({error}); write it again"
+            ) from None
     vertices, listed = np.array(rows.vertices), np.array(rows.cells)
     mesh.add_nodes(vertices[:, 1:], vertices[:, 0].astype(int))
     # DOLFIN sorts each cell's vertices, and facet k lies opposite to the k-th.
     cells = np.sort(listed[np.argsort(listed[:, 0]), 1:], axis=1)
-    dimension = cells.shape[1] - 1
+    if (dimension := cells.shape[1] - 1) == 1:
+        mesh.add(shapes.LINE, cells)
+        return mesh
     facets = np.stack([np.delete(cells, k, axis=1) for k in range(dimension + 1)], axis=1)
     regions = np.zeros(len(cells), dtype=int)
     for (own, tag), marks in sorted(rows.marks.items(), reverse=True):

@@ -7,7 +7,9 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import shapes
+from wrom_hpc.meshfiles.access import content_of, numbers_in
 from wrom_hpc.meshfiles.contents import UNTAGGED, Contents, MeshSource
+from wrom_hpc.meshfiles.legend import decoded
 from wrom_hpc.reading.text import show
 
 # By Gmsh's element type: the shape, and the number of nodes.
@@ -27,8 +29,9 @@ _TYPES = {
 ENTITIES = {2: "Surface", 3: "Volume"}
 _HIGHEST_TYPE = 140
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
-_NAME = re.compile(r'^\s*(\d+)\s+(\d+)\s+"(.*)"\s*$', re.MULTILINE)
+_NAME = re.compile(r'^[ \t]*(?:(\d+)[ \t]+)?(\d+)[ \t]+"(.*)"\s*$', re.MULTILINE)
 _PARAMETRIC = "it has parametric nodes; write it without -save_parametric"
+_JOINING = "in Gmsh with BooleanFragments, and mesh again"
 _WRITE_AGAIN = "copy it again, or write it anew with `gmsh -3 -format msh41 MODEL.geo` (-2 in 2-D)"
 
 
@@ -47,9 +50,7 @@ class _Numbers:
         """`whole`: the section holds only integers, which are quicker to read."""
         self.types = types
         self.content = content
-        self.values = (
-            np.zeros(0) if types else np.fromstring(content, int if whole else float, sep=" ")
-        )
+        self.values = np.zeros(0) if types else numbers_in(content, int if whole else float)
         self.position = 0
 
     def left(self, kind: str) -> int:
@@ -85,10 +86,10 @@ class _Numbers:
 
 
 def read_gmsh(source: MeshSource) -> Contents:
-    content = source.path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    content = content_of(source.path).removeprefix(b"\xef\xbb\xbf")
     if content.lstrip().startswith(b"$NOD"):
         raise InputError(_other_version("1"))
-    mesh, position = GmshFile(), content.index(b"$MeshFormat")
+    mesh, position = GmshFile(joining=_JOINING), content.index(b"$MeshFormat")
     version, types = "", None
     while header := _SECTION.match(content, position):
         name = header.group(1).decode()
@@ -113,7 +114,13 @@ def read_gmsh(source: MeshSource) -> Contents:
         raise InputError(
             f"it has no {lacking}: it is truncated, or was saved before meshing; {_WRITE_AGAIN}"
         )
-    dimension = mesh.dimension
+    if (dimension := mesh.dimension) < 2:
+        raise shapes.only_lower_cells(
+            max(mesh.elements, key=lambda shape: shape.dimension).plural,
+            "Gmsh saves only what is in a physical group: add a Physical Surface or Volume, and "
+            "mesh with `gmsh -2` or -3",
+        )
+    _keep_group_zero(mesh)
     lost = [tag for d, tag in mesh.entities if d == dimension and (d, tag) not in mesh.meshed]
     if lost and any(mesh.entities.values()) and (kind := ENTITIES.get(dimension)):
         mesh.doubts.append(
@@ -121,6 +128,15 @@ def read_gmsh(source: MeshSource) -> Contents:
             f"saves only what is in a physical group; to keep it, add a Physical {kind}"
         )
     return mesh
+
+
+def _keep_group_zero(mesh: GmshFile) -> None:
+    """Converters may name facets with the tag 0. They are not the boundary that is in no group."""
+    dimension = mesh.dimension - 1
+    if name := mesh.names.pop((dimension, UNTAGGED), ""):
+        for shape, blocks in mesh.elements.items():
+            for nodes, tags in list(blocks) if shape.dimension == dimension else ():
+                mesh.add(shape, nodes[tags == UNTAGGED], mesh.numbered(dimension, 0, name))
 
 
 def _other_version(version: str) -> str:
@@ -134,7 +150,8 @@ def _format(body: bytes) -> tuple[str, dict[str, np.dtype] | None]:
     """The version, and the binary types; None for a text file."""
     line, _, one = body.partition(b"\n")
     version, binary, size = line.decode("ascii").split()
-    if version not in ("2", "2.0", "2.1", "2.2", "4", "4.0", "4.1"):
+    version = f"{float(version):g}"  # Netgen writes 2.000000
+    if version not in ("2", "2.1", "2.2", "4", "4.1"):
         raise InputError(_other_version(version))
     if binary == "0":
         return version, None
@@ -151,8 +168,9 @@ def _read_section(
     mesh: GmshFile, name: str, body: bytes, version: str, types: dict[str, np.dtype] | None
 ) -> None:
     if name == "PhysicalNames":
-        for dimension, tag, text in _NAME.findall(body.decode("utf-8", "replace")):
-            mesh.names[int(dimension), int(tag)] = text
+        for dimension, tag, text in _NAME.findall(decoded(body)):
+            for own in [int(dimension)] if dimension else range(4):  # version 2.0 gives none
+                mesh.names[own, int(tag)] = text
     elif name == "PartitionedEntities":
         raise InputError(
             "the mesh is partitioned; write it without -part, as it is partitioned on loading"

@@ -9,6 +9,8 @@ import numpy as np
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import shapes
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
+from wrom_hpc.meshfiles.legend import decoded
+from wrom_hpc.meshfiles.sides import rows_by_value
 from wrom_hpc.reading.text import listing
 
 _TYPES = {
@@ -31,14 +33,16 @@ def _table(dataset: Any) -> np.ndarray:
     return dataset[()].reshape(-1, int(dataset.attrs["NBR"])).T
 
 
-def _groups(families: Any) -> dict[str, list[int]]:
-    """The families that are in each group."""
-    groups = defaultdict(list)
-    for family in families.values():
-        for letters in family["GRO/NOM"][()] if "GRO" in family else ():
-            name = np.asarray(letters).tobytes().partition(b"\0")[0].decode(errors="replace")
-            groups[name.strip()].append(int(family.attrs["NUM"]))
-    return groups
+def _groups(families: Any) -> dict[int, list[str]]:
+    """The groups that each family is in."""
+    return {
+        int(family.attrs["NUM"]): [
+            decoded(np.asarray(letters).tobytes().partition(b"\0")[0]).strip()
+            for letters in family["GRO/NOM"][()]
+        ]
+        for family in families.values()
+        if "GRO" in family
+    }
 
 
 def read_med(source: MeshSource) -> Contents:
@@ -50,24 +54,27 @@ def read_med(source: MeshSource) -> Contents:
             )
         stored = file["ENS_MAA"][names[0]]
         families = stored["FAS"] if "FAS" in stored else file.get(f"FAS/{names[0]}", {})
+        if stored.attrs.get("TYP", 0):
+            raise InputError("it holds a structured grid; export it as an unstructured mesh")
         if "NOE" not in stored:
             stored = stored[min(stored)]  # the first time step
         mesh.add_nodes(_table(stored["NOE/COO"]))
         groups = _groups(families.get("ELEME", {}))
-        for kind, block in stored["MAI"].items():
+        for kind, block in stored.get("MAI", {}).items():
             if kind not in _TYPES:
                 raise shapes.unsupported(f"elements of the type {kind}")
             shape, nodes = _TYPES[kind], _table(block["NOD"]) - 1
             mesh.add(shape, nodes)
-            numbers = block["FAM"][()] if "FAM" in block else np.zeros(len(nodes))
-            for name, members in groups.items():
-                if len(rows := nodes[np.isin(numbers, members), : shape.corners]):
-                    mesh.add(shape, rows, mesh.named(shape.dimension, name))
-            # A family that is in no group is known by its number.
-            lone = ~np.isin(numbers, [0, *(each for own in groups.values() for each in own)])
-            mesh.add(shape, nodes[lone], mesh.tags_of(shape.dimension, numbers[lone]))
+            for family, rows in rows_by_value(block["FAM"][()]) if "FAM" in block else ():
+                tags = [mesh.named(shape.dimension, name) for name in groups.get(family, ())]
+                if family and not tags:  # a family that is in no group is known by its number
+                    tags = [mesh.numbered(shape.dimension, family)]
+                for tag in tags:
+                    mesh.add(shape, nodes[rows, : shape.corners], tag)
         if "FAM" in stored["NOE"]:
-            numbers = stored["NOE/FAM"][()]
-            for name, members in _groups(families.get("NOEUD", {})).items():
-                mesh.add_node_set(name, np.flatnonzero(np.isin(numbers, members)))
+            groups, members = _groups(families.get("NOEUD", {})), defaultdict(list)
+            for family, rows in rows_by_value(stored["NOE/FAM"][()]):
+                for name in groups.get(family, ()):
+                    members[name].append(rows)
+            mesh.add_node_sets((name, np.concatenate(rows)) for name, rows in members.items())
     return mesh

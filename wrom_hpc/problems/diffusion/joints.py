@@ -45,7 +45,7 @@ def check_joints(domain: Domain, boundaries: Iterable[Boundary], where: str) -> 
     """
     space = firedrake.FunctionSpace(domain.mesh, "CG", 1)
     exempt = np.zeros(space.node_set.total_size, dtype=bool)
-    for boundary in boundaries:
+    for boundary in (*boundaries, *domain.named_gaps()):
         if boundary.tag not in (WHOLE_BOUNDARY, UNTAGGED):
             exempt[boundary.nodes(space)] = True
     contacts = find_contacts(domain.mesh, exempt)
@@ -53,7 +53,7 @@ def check_joints(domain: Domain, boundaries: Iterable[Boundary], where: str) -> 
     def shown(point: np.ndarray) -> str:
         return show_point(domain.in_file(point[None])[0])
 
-    mend = "in Gmsh with BooleanFragments, and mesh again"
+    mend = domain.legend.joining
     if contacts.overlap is not None:
         raise InputError(
             f"{where}.mesh: cells of {domain.label} overlap at {shown(contacts.overlap)}; "

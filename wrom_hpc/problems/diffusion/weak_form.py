@@ -196,7 +196,7 @@ class WeakForm:
             raise InputError(
                 f"{where}: nothing fixes the level of u in the part of {self.domain.label} at "
                 f"{show_point(point)}, which shares no node with the rest; join the "
-                "parts in Gmsh with BooleanFragments, or give it a dirichlet or convection boundary"
+                f"parts {self.domain.legend.joining}, or give it a dirichlet or convection boundary"
             )
 
     def _boundary_part(

@@ -1,10 +1,10 @@
-"""XDMF files as DOLFIN, DOLFINx and meshio write them, with tags in further grids or files."""
+"""One XDMF file: its grids, and the data that they point to."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
+from itertools import chain
+from pathlib import Path, PureWindowsPath
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -13,10 +13,10 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import shapes
-from wrom_hpc.meshfiles.contents import Contents, MeshSource
+from wrom_hpc.meshfiles.access import content_of, numbers_in, referred_file
 from wrom_hpc.meshfiles.geometry import search_tree
-from wrom_hpc.meshfiles.readers.arrays import Block, add_blocks
-from wrom_hpc.reading.text import listing, show, show_point
+from wrom_hpc.meshfiles.readers.arrays import Block
+from wrom_hpc.reading.text import show
 
 # By the number that begins an element of a mixed topology. Below 4, its count of nodes follows.
 _MIXED = {
@@ -40,15 +40,13 @@ _MIXED = {
     49: "hex_24",
     50: "hex_27",
 }
-_HINTS = r"facets?|boundar(y|ies)|faces?|lines?|edges?|surfaces?|mf|mt|ft"
-_LARGEST_NEIGHBOUR = 200e6
 
 
-class _File:
+class XdmfFile:
     """The grids that have a topology of their own, and their data."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.root = path, ElementTree.parse(path).getroot()
+        self.path, self.root = path, ElementTree.fromstring(content_of(path))
         self.grids = [grid for grid in self.root.iter("Grid") if grid.find("Topology") is not None]
 
     def item(self, owner: Element | None) -> Element:
@@ -56,15 +54,22 @@ class _File:
         if item is not None and (reference := item.get("Reference")):
             target = (item.text or "").strip() if reference == "XML" else reference
             item = self.root.find("." + target.removeprefix("/Xdmf"))
-        if item is None or len(item):
-            raise ValueError("a DataItem is missing, or made of others")
+        if item is None:
+            raise ValueError("a DataItem is missing")
+        if len(item):
+            raise InputError(
+                "a DataItem of its mesh is made from others, which is not supported; in ParaView "
+                "save it as a .vtu file"
+            )
         return item
 
     def data_file(self, item: Element) -> Path | None:
         if item.get("Format", "XML") == "XML":
             return None
         name = (item.text or "").strip()
-        return self.path.parent / (name.rpartition(":")[0] if item.get("Format") == "HDF" else name)
+        name = name.rpartition(":")[0] if item.get("Format") == "HDF" else name
+        folder = self.path.parent
+        return referred_file(name, folder) or folder / PureWindowsPath(name).name
 
     def values(self, owner: Element | None) -> np.ndarray:
         item = self.item(owner)
@@ -73,7 +78,7 @@ class _File:
             item.get("DataType") or item.get("NumberType", ""), "f"
         )
         if path is None:
-            values = np.fromstring(text, sep=" ")
+            values = numbers_in(text)
             values = values if kind == "f" else np.where(values < 2**62, values, 0).astype(int)
         elif not path.is_file():
             raise InputError(f"its data is in {show(path.name)}, which is missing; copy that too")
@@ -84,11 +89,11 @@ class _File:
             order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
             dtype = f"{order}{kind}{item.get('Precision', '4')}"
             values = np.fromfile(path, dtype, offset=int(item.get("Seek", "0")))
-        return values.reshape([int(size) for size in item.attrib["Dimensions"].split()])
+        return values.reshape([*map(int, item.get("Dimensions", "").split())] or values.shape)
 
     def geometry(self, grid: Element) -> Element | None:
         """A grid's own points, or else the file's first."""
-        candidates = [*grid.findall("Geometry"), *self.root.iter("Geometry")]
+        candidates = chain(grid.findall("Geometry"), self.root.iter("Geometry"))
         return next((each for each in candidates if each.find("DataItem") is not None), None)
 
     def points(self, geometry: Element) -> np.ndarray:
@@ -103,7 +108,7 @@ class _File:
         arrays = {
             each.get("Name", ""): self.values(each)
             for each in grid.findall("Attribute")
-            if each.get("Center") == "Cell"
+            if each.get("Center") == "Cell" and each.find("DataItem/DataItem") is None
         }
         if _kind(grid).lower() == "mixed":
             for shape, rows, own in _unmixed(nodes.ravel()):
@@ -123,11 +128,23 @@ class _File:
         return {shapes.shape_called(_kind(grid)).dimension for grid in self.grids}
 
     @property
+    def first_geometry(self) -> Element | None:
+        return self.geometry(self.grids[0]) if self.grids else None
+
+    @property
     def node_count(self) -> int | None:
-        geometry = self.geometry(self.grids[0])
-        if geometry is None:
+        if (geometry := self.first_geometry) is None:
             return None
         return int(self.item(geometry).attrib["Dimensions"].split()[0])
+
+    def has_points_of(self, other: "XdmfFile") -> bool:
+        """Whether both have the same points, in any order, to within single precision."""
+        first, second = self.first_geometry, other.first_geometry
+        if first is None or second is None or self.node_count != other.node_count:
+            return False
+        own, theirs = self.points(first), other.points(second)
+        reach = 1e-6 * np.abs(own).max()
+        return np.array_equal(own, theirs) or search_tree(own).query(theirs)[0].max() <= reach
 
 
 def _kind(grid: Element) -> str:
@@ -148,73 +165,3 @@ def _unmixed(stream: np.ndarray) -> Iterator[tuple[shapes.Shape, list[int], np.n
     for (name, count), pairs in found.items():
         rows, starts = zip(*pairs, strict=True)
         yield shapes.shape_called(name), list(rows), stream[np.add.outer(starts, range(count))]
-
-
-def _facet_files(source: MeshSource, main: _File) -> list[Path]:
-    """The neighbours that may hold this mesh's facets: by their name, or else by their nodes."""
-    if source.facet_file is not None:
-        return [source.facet_file]
-    if len(main.dimensions) > 1:
-        return []
-    stem = re.escape(re.sub(r"[_-](mesh|domains?|cells|volumes?)$", "", source.path.stem))
-    pattern = rf"{stem}(_mesh)?[_.-]?({_HINTS})(_regions?|_mesh|_tags)?|({_HINTS})[_-]{stem}"
-    by_name, by_nodes = [], []
-    for path in sorted(source.path.parent.glob("*.x*mf")):
-        if path == source.path or path.stat().st_size > _LARGEST_NEIGHBOUR:
-            continue
-        with suppress(OSError, ValueError, KeyError, ElementTree.ParseError, InputError):
-            other = _File(path)
-            is_named = bool(re.fullmatch(pattern, path.stem, re.I))
-            if main.dimensions and {each + 1 for each in other.dimensions} == main.dimensions:
-                by_name += [path] * is_named
-                by_nodes += [path] * (other.node_count in (main.node_count, None))
-            elif not (main.dimensions and other.dimensions):
-                by_name += [path] * is_named
-    return by_name or by_nodes
-
-
-def xdmf_companions(source: MeshSource) -> list[Path]:
-    """The other files that the mesh is read from."""
-    main = _File(source.path)
-    facets = _facet_files(source, main)
-    files = [main, *map(_File, facets if len(facets) == 1 else ())]
-    items = [(file, item) for file in files for item in file.root.iter("DataItem")]
-    data = (file.data_file(item) for file, item in items if not item.get("Reference"))
-    return list(dict.fromkeys([*(file.path for file in files[1:]), *filter(None, data)]))
-
-
-def _renumbered(block: Block, own: np.ndarray, points: np.ndarray, name: str) -> Block:
-    """A block on the points `own`, by the numbers of the same places among `points`."""
-    if np.array_equal(own, points):
-        return block
-    used, places = np.unique(block.nodes, return_inverse=True)
-    distances, nearest = search_tree(points).query(own[used], 2)
-    if (astray := distances[:, 0] > 0.01 * distances[:, 1]).any():
-        raise InputError(
-            f"{name} has a node at {show_point(own[used[astray.argmax()]])} that the mesh lacks; "
-            "write one mesh, and give the file of its own facets as problem.facet_file"
-        )
-    return Block(block.shape, nearest[places.reshape(block.nodes.shape), 0], block.arrays)
-
-
-def read_xdmf(source: MeshSource) -> Contents:
-    mesh, main = Contents(), _File(source.path)
-    first = main.geometry(main.grids[0]) if main.grids else None
-    if first is None:
-        raise InputError("it holds no grid with points and cells; write the mesh itself to it")
-    mesh.add_nodes(points := main.points(first))
-    facets, blocks = _facet_files(source, main), []
-    for file in (main, *map(_File, facets if len(facets) == 1 else ())):
-        for grid in file.grids:
-            geometry, own = file.geometry(grid), list(file.blocks(grid))
-            if geometry is not None and geometry is not first:
-                places = file.points(geometry)
-                own = [_renumbered(each, places, points, file.path.name) for each in own]
-            blocks += own
-    add_blocks(mesh, blocks, source)
-    if len(facets) > 1:
-        mesh.undecided[mesh.dimension - 1] = (
-            f"its facets could be in {listing([path.name for path in facets])}; choose one, as "
-            f"in problem.facet_file = {show(facets[0].name)}"
-        )
-    return mesh
