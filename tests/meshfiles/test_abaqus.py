@@ -234,7 +234,7 @@ def test_surfaces_that_are_combined_free_or_of_no_use(read):
     assert len(found["all"]) == 8 and found["rest"] == [(2, 0.5)] and found["n"] == [(0, 0.5)]
     assert found["both"] == [(0.5, 0), (1.5, 0)] and found["sum"] == [*found["both"], (3, 0.5)]
     assert others(mesh) == dict.fromkeys(["n1", "n5"], "a group of points") | {
-        "die": "a surface of the type SEGMENTS"
+        "die": 'a surface of the type "SEGMENTS"'
     }
 
 
@@ -267,6 +267,8 @@ def test_an_assembly_that_is_cut_anywhere_is_refused(read):
         if "\n" not in flat[cut - 1]:  # at a line's end, what is left is a sound file
             with pytest.raises(InputError, match="truncated"):
                 read(flat[:cut])
+    (doubt,) = read(rectangle(10, 10).partition("\n51, 56")[0] + "\n").legend.doubts
+    assert "55 of its nodes are in no element" in doubt
 
 
 @pytest.mark.parametrize(
@@ -278,7 +280,7 @@ def test_an_assembly_that_is_cut_anywhere_is_refused(read):
         ("*Element\n4, 1, 2, 5\n", "lacks the option TYPE"),
         ("*Node\n9, one, 2\n", '"one" where a number belongs'),
         ("*Ngen\n1, 4\n", r"\*Ngen does not list"),
-        ("*Surface, name=s\n1, S5\n", "side S5"),
+        ("*Surface, name=s\n1, S5\n", "side 5"),
         ("*Surface, name=s, combine=UNION\nt\n", 'surface "t"'),
         ("*Elset, elset=s\nt\n", 'set "t"'),
         ("*Nset, nset=s, instance=I\n1\n", 'instance "I"'),

@@ -135,7 +135,11 @@ def _card(head: str, text: str = "", parameters: Mapping[str, Value] | None = No
     keyword = "".join(title.split()).upper()
     keyword = _SHORTENED.get(keyword, keyword)
     return Card(
-        keyword, f"*{title.strip()}", options, text, {} if parameters is None else parameters
+        keyword,
+        f"*{legible(title.strip())}",
+        options,
+        text,
+        {} if parameters is None else parameters,
     )
 
 

@@ -24,6 +24,8 @@ from wrom_hpc.scrambling import set_keys
 
 # Abaqus keeps these names apart, but a study has one key for all. The first, the most exact, wins.
 _SURFACE, _ELEMENTS, _INSTANCE, _NODES, _UNUSABLE = range(5)
+# Whole files have a few nodes that are in no element, such as the centres of arcs.
+_SPARE_NODES, _SPARE_SHARE = 10, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ def read_abaqus(source: MeshSource) -> Contents:
         raise InputError("it is an LS-DYNA deck, which is not supported; export it for Abaqus")
     check_end(cards, head)
     model, mesh = Model(list(scoped(cards))), Contents(joining=JOINING)
-    _check_last_line(model, cards[-1])
+    _check_last_card(model, cards[-1], mesh)
     if len(model.numbers):
         mesh.add_nodes(model.points, model.numbers)
     surfaces = surfaces_of(model) if model.dimension > 1 else {}
@@ -72,13 +74,19 @@ def read_abaqus(source: MeshSource) -> Contents:
     return mesh
 
 
-def _check_last_line(model: Model, last: Card) -> None:
-    """A flat file has no mark of its end. If it stops within a line of elements, and leaves nodes
-    over, more elements were to come."""
-    if last.keyword in ("NODE", "ELEMENT") and not last.text.rstrip(" \t").endswith("\n"):
-        used = [each.nodes.ravel() for each in model.elements]
-        if not used or not np.isin(model.numbers, np.concatenate(used)).all():
-            raise ValueError("its last line has no end, and some nodes are in no element")
+def _check_last_card(model: Model, last: Card, mesh: Contents) -> None:
+    """A flat file has no mark of its end. Nodes that are left over tell that more was to come."""
+    if last.keyword not in ("NODE", "ELEMENT"):
+        return
+    used = np.concatenate([model.numbers[:0], *(each.nodes.ravel() for each in model.elements)])
+    spare = np.count_nonzero(~np.isin(model.numbers, used))
+    if spare and not last.text.rstrip(" \t").endswith("\n"):
+        raise ValueError("its last line has no end, and some nodes are in no element")
+    if spare > max(_SPARE_NODES, _SPARE_SHARE * len(model.numbers)):
+        mesh.doubts.append(
+            f"it ends with its {last.title}, but {spare} of its nodes are in no element; if it was "
+            "cut short, copy problem.mesh again, and otherwise remove those nodes"
+        )
 
 
 def _definitions(

@@ -43,7 +43,7 @@ def surfaces_of(model: Model) -> dict[Key, Surface]:
         elif "NODE".startswith(kind):
             surface.nodes += [model.members("NSET", r[0], scope)[:, None] for r in card.rows if r]
         else:
-            surface.unusable = f"a surface of the type {kind}"
+            surface.unusable = f"a surface of the type {quoted(kind)}"
     return surfaces
 
 
@@ -82,8 +82,8 @@ def _sides(
         return []
     if not 0 < int(side[1:]) <= len(shape.sides):
         raise InputError(
-            f"its surface {quoted(surface.name)} has the side {side} of {shape.plural}, which have "
-            f"only {len(shape.sides)}; correct it"
+            f"its surface {quoted(surface.name)} has the side {int(side[1:])} of "
+            f"{shape.plural}, which have only {len(shape.sides)}; correct it"
         )
     return [corners[:, shape.sides[int(side[1:]) - 1]]]
 

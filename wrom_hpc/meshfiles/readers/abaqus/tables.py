@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.meshfiles.legend import legible
 from wrom_hpc.meshfiles.readers.abaqus.cards import Card, quoted
 from wrom_hpc.meshfiles.shapes import LINE, SHAPES, Shape, unsupported
 
@@ -37,7 +38,7 @@ class ElementType:
 
 def element_type(card: Card) -> ElementType | None:
     """None for springs, masses and the like, which have no extent."""
-    if (name := card.required("TYPE").upper()).startswith(_BODILESS):
+    if (name := legible(card.required("TYPE")).upper()).startswith(_BODILESS):
         return None
     if match := _BY_ORDER.match(name):
         return ElementType(name, LINE, 2 + (match[2] == "2"), int(bool(match["beam"])))
@@ -70,12 +71,12 @@ def element_table(card: Card, kind: ElementType) -> np.ndarray:
         row = row + line
         if len(row) > width + kind.spare or (len(row) >= width and "" in row[:width]):
             raise InputError(
-                f"element {row[0]} does not have the {kind.nodes} nodes of a {kind.name}; "
-                "correct its line, or the type"
+                f"element {card.number(row[0]):.0f} does not have the {kind.nodes} nodes of a "
+                f"{kind.name}; correct its line, or the type"
             )
         if len(row) >= width:
             rows.append([*map(card.number, row[:width])])
             row = []
     if row:
-        raise ValueError(f"element {row[0]} lacks some of the {kind.nodes} nodes of a {kind.name}")
+        raise ValueError(f"its last {kind.name} lacks some of its {kind.nodes} nodes")
     return np.array(rows).astype(int).reshape(-1, width)

@@ -88,7 +88,7 @@ def _tied_nodes(
 
     Joining only those nodes that happen to coincide would leave slits between them.
     """
-    if secondary is None or main is None:
+    if secondary is None or main is None or secondary is main:
         return None
     own, other = (list(_facets(model, each)) for each in (secondary, main))
     if chosen := card.options.get("TIEDNSET"):
