@@ -10,7 +10,7 @@ from tests.geometries import build
 from tests.problems.test_features import doubts_of
 from tests.studies import mesh_file, run, square, uniform
 from tests.support import parallel
-from tests.truths import study_of, truth_of
+from tests.truths import study_of, world
 
 
 @parallel(1, 2, 3)
@@ -93,10 +93,11 @@ def test_a_field_that_keeps_too_little_says_if_most_of_it_is_unused():
 @parallel(1)
 def test_a_costly_bound_is_announced():
     from wrom_hpc.offline.memory import check_bound_cost
+    from wrom_hpc.problems.build import build_problem
 
-    truth = truth_of(study_of((6, 6), 12))
+    problem, _ = build_problem(study_of((6, 6), 12), world())
     with pytest.warns(wrom_hpc.WromWarning, match=r"4,321 solves.*GB.*reduction.certify = false"):
-        check_bound_cost(study_of((6, 6), 12, reduction={"size": 120}), truth)
+        check_bound_cost(study_of((6, 6), 12, reduction={"size": 120}), problem)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_bound_cost(study_of((6, 6), 12), truth)
+        check_bound_cost(study_of((6, 6), 12), problem)

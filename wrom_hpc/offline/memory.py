@@ -13,8 +13,9 @@ from typing import Any
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.meshes.files import rough_size
 from wrom_hpc.meshes.plex import check_mesh_size
+from wrom_hpc.online.coefficients import Interpolated
+from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.runtime.collective import node_of, on_root
-from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study, ThermalBlock
 from wrom_hpc.study.diffusion import Diffusion
 from wrom_hpc.study.settings import DEFAULT_SIZE
@@ -95,19 +96,26 @@ def check_memory(study: Study, world: Any, groups: int) -> None:
     warnings.warn(message, WromWarning, stacklevel=2)
 
 
-def check_bound_cost(study: Study, truth: Truth) -> None:
-    """Warn, before the snapshots, of an error bound that will take far longer than they do."""
-    terms, size = truth.terms.count, study.reduction.size or DEFAULT_SIZE
-    count, dofs = len(truth.loads) + terms * size, truth.discretisation.problem.space.dim()
+def check_bound_cost(study: Study, problem: AffineProblem) -> None:
+    """Warn, before the assembly, of an error bound that will take far longer than the snapshots."""
+    if not study.reduction.certify or background_of(problem).pointwise:
+        return
+    terms, loads = (
+        sum(each.count if isinstance(each, Interpolated) else 1 for each, _ in pairs)
+        for pairs in (problem.operator, problem.load)
+    )
+    size = study.reduction.size or DEFAULT_SIZE
+    count, dofs = loads + terms * size, problem.space.dim()
     if count < _MANY_RESIDUAL_TERMS:
         return
     # The ranks share an orthonormal basis and its images; each has the table, and QR's two copies.
-    needed = 8 * min(count, dofs) * (2 * dofs / truth.comm.size + 3 * count)
+    needed = 8 * min(count, dofs) * (2 * dofs / problem.space.comm.size + 3 * count)
     pod = "" if study.reduction.method == "pod" else ', with reduction.method = "pod",'
     warnings.warn(
         f"the error bound will be costly: for {terms:,} affine terms and {size} modes it takes "
-        f"{count:,} solves, dense algebra on as many vectors, and up to {needed / 1e9:.2g} GB on "
-        f"each rank; reduction.certify = false{pod} skips it, and a lower reduction.size cuts it",
+        f"about {count:,} solves, dense algebra on as many vectors, and up to "
+        f"{needed / 1e9:.2g} GB on each rank; reduction.certify = false{pod} skips it, and a lower "
+        "reduction.size cuts it",
         WromWarning,
         stacklevel=2,
     )

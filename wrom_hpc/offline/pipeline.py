@@ -72,6 +72,8 @@ def reduce_study(session: Session) -> None:
             problem, parameters = _problem(session)
     check_thresholds(study.statistics.thresholds, tuple(problem.outputs))
     check_duals(study, problem)
+    if not session.seems_finished:
+        check_bound_cost(study, problem)
     mesh_samples, unmeasured = mesh_check.plan(study, problem)
     training_set = session.training_set or study.training_set(parameters)
     with progress.phase("assembly"):
@@ -85,7 +87,6 @@ def reduce_study(session: Session) -> None:
         proving = study.reduction.certify and not discretisation.pointwise
         truth = Truth(discretisation, parameters, team, proving, session.version)
     if proving:
-        check_bound_cost(study, truth)
         with progress.phase("certificate"):
             is_proved = truth.coercivity.rigorous  # a bad inner product is refused here
         if not is_proved and any(background_of(problem).advection) and not problem.exact:
