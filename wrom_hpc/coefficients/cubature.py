@@ -22,7 +22,7 @@ from wrom_hpc.runtime.collective import bounding_box, largest, total
 
 # In natural lengths, see `roughness`. Within the first, the mesh's own rule is good to 1e-4 even
 # at the top of a Gaussian. Within the second, two rules differ by about the error of the lower.
-_RESOLVED, _VISIBLE = 0.5, 4.0
+RESOLVED, VISIBLE = 0.5, 4.0
 # A patch is left alone if the same height, hidden in all of them, would be this share of the whole.
 _NEGLIGIBLE = 1e-7
 # The share of a piece that counts as its rim, where a step on a mesh line lies but for round-off.
@@ -79,7 +79,7 @@ class Integrands:
     def divided(self, pieces: Pieces, worst: np.ndarray) -> Pieces:
         """Along the crease that the `worst` formula (N,) has in each, or else into halves."""
         creases = np.full((pieces.corners.shape[1], len(pieces)), np.nan)
-        for index, each in enumerate(self._within(self.at_corners(pieces), _VISIBLE)):
+        for index, each in enumerate(self._within(self.at_corners(pieces), VISIBLE)):
             creases = np.where(worst == index, each.crease, creases)
         with np.errstate(invalid="ignore"):
             return pieces.cut(_shrunk(creases, 1 / (1 - _RIM)), _RIM / 10)
@@ -103,7 +103,7 @@ def may_hide(formula: Expression, values: Mapping[str, Any], comm: Any) -> bool:
     for name, steps in zip(names, np.eye(len(names) + 1)[1:, :, None], strict=True):
         low, high = bounding_box(comm, values[name][:, None])
         corners[name] = low + len(names) * (high - low) * steps
-    return bool(np.any(roughness(formula, corners, _RESOLVED).hidden))
+    return bool(np.any(roughness(formula, corners, RESOLVED).hidden))
 
 
 class Cubature:
@@ -113,12 +113,19 @@ class Cubature:
     If `centred`, that is its distance from its usual value, so that no origin enters.
 
     Attributes:
-        rough: the patches in which any formula may hide something that matters.
+        rough: the patches in which any formula may hide something that matters, at those `lengths`.
     """
 
-    def __init__(self, patches: Patches, integrands: Integrands, comm: Any, centred: bool) -> None:
-        self.integrands, self.comm = integrands, comm
-        whole, volumes = patches.whole(), patches.volumes()
+    def __init__(
+        self,
+        patches: Patches,
+        integrands: Integrands,
+        comm: Any,
+        centred: bool,
+        lengths: float = RESOLVED,
+    ) -> None:
+        self.integrands, self.comm, self._lengths = integrands, comm, lengths
+        whole, volumes = patches.whole(), patches.volumes
         screened = [self._screened(whole[rows]) for rows in blocks(len(patches))]
         middles, hidden = np.concatenate(screened, axis=2)
         volume = total(comm, volumes.sum())
@@ -137,7 +144,7 @@ class Cubature:
         """(2, J, N): the values in the middle, and the hidden heights."""
         corners, count = self.integrands.at_corners(block), block.corners.shape[1]
         middles = self.integrands.sampled(corners, np.full((1, count), 1 / count), len(block))
-        return np.array([middles[:, 0], self.integrands.hidden(corners, _RESOLVED, len(block))])
+        return np.array([middles[:, 0], self.integrands.hidden(corners, self._lengths, len(block))])
 
     def _usual(self, middles: np.ndarray, hidden: np.ndarray, volumes: np.ndarray) -> np.ndarray:
         """(J,): the mean over the patches that hide no more than the average one."""
@@ -159,7 +166,7 @@ class Cubature:
         least = samples.min(axis=1)
         samples -= self.levels[:, None, None]
         weights = block.weights(rule) * shares
-        hidden = integrands.hidden(corners, _VISIBLE, len(block))
+        hidden = integrands.hidden(corners, VISIBLE, len(block))
         hidden = np.where(np.isinf(hidden), _UNBOUNDED * np.abs(samples).max(axis=1), hidden)
         # The second rule is the dearer, and adds nothing where much is hidden anyway.
         spreads = np.ptp(samples, axis=1)

@@ -14,7 +14,7 @@ from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.meshes.domain import WHOLE_BOUNDARY, Boundary, Domain
 
 # So many pieces are evaluated at once, which keeps their arrays in the cache.
-_BLOCK = 2048
+_BLOCK = 4096
 # The children of a simplex, each corner as the two whose middle it is: Freudenthal's subdivision,
 # whose descendants keep their shape (Bey, Computing 55, 1995).
 _CHILDREN = {
@@ -166,6 +166,7 @@ class Patches:
         """(E, P), without the shares."""
         return _weights(self.shape, self.offsets(), rule)
 
+    @cached_property
     def volumes(self) -> np.ndarray:
         """(E,), with the shares."""
         rule = gauss_rule(self.shape, 1 if self.shape.is_simplex else 2)
@@ -183,7 +184,7 @@ class Patches:
 
     def whole(self) -> Pieces:
         corners = np.broadcast_to(self.shape.corners, (len(self), *self.shape.corners.shape))
-        return Pieces(self, np.arange(len(self)), corners)
+        return Pieces(self, np.arange(len(self)), corners, are_whole=True)
 
 
 def _weights(shape: Shape, corners: np.ndarray, rule: Rule) -> np.ndarray:
@@ -204,12 +205,13 @@ class Pieces:
     patches: Patches
     owners: np.ndarray
     corners: np.ndarray
+    are_whole: bool = False
 
     def __len__(self) -> int:
         return len(self.owners)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Pieces:
-        return Pieces(self.patches, self.owners[rows], self.corners[rows])
+        return Pieces(self.patches, self.owners[rows], self.corners[rows], self.are_whole)
 
     def __add__(self, other: Pieces) -> Pieces:
         owners = np.concatenate([self.owners, other.owners])
@@ -249,11 +251,14 @@ class Pieces:
     def at_corners(self, values: np.ndarray) -> np.ndarray:
         """(c, N), from values (V,) at the mesh's vertices."""
         own = values[self.patches.vertices[self.owners]]
+        if self.are_whole:
+            return own.T.copy()
         return own[:, 0] + np.einsum("nab,nb->an", self._hats, own - own[:, :1], order="C")
 
     def weights(self, rule: Rule) -> np.ndarray:
         """(P, N), without the shares."""
-        offsets = self._hats @ self.patches[self.owners].offsets()
+        offsets = self.patches[self.owners].offsets()
+        offsets = offsets if self.are_whole else self._hats @ offsets
         return _weights(self.patches.shape, offsets, rule).T
 
 

@@ -11,9 +11,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from wrom_hpc.coefficients.cubature import Cubature, Integrands
-from wrom_hpc.coefficients.patches import Patches, Rule, Shape
+from wrom_hpc.coefficients.cubature import RESOLVED, VISIBLE, Cubature, Integrands
+from wrom_hpc.coefficients.patches import Patches, Rule, Shape, gauss_rule
 from wrom_hpc.findings import doubt
+from wrom_hpc.meshes.domain import QUADRATURE_DEGREE
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.collective import total
@@ -85,7 +86,7 @@ def _missed(watched: Watched, cubature: Cubature, what: str) -> BlindSpot | None
     if not cubature.count:
         return None
     patches, comm = cubature.rough, cubature.comm
-    levels, rule = cubature.levels * patches.volumes(), watched.rule(patches.shape)
+    levels, rule = cubature.levels * patches.volumes, watched.rule(patches.shape)
     seen = cubature.moments_by(rule, 0)[:, 0, 0] * patches.shares - levels
     for tolerance in _TOLERANCES:
         cubature.refine(tolerance, _BUDGET)
@@ -114,16 +115,20 @@ def blind_spot(
     `outer` is true for the vertices on the mesh's boundary.
     """
     formula, is_level = watched.formula, watched.kind == "level"
-    cubature = Cubature(patches, Integrands([formula], values), comm, centred=is_level)
+    # A rule of degree 5 errs by less than `_WRONG` for whatever is visible to it.
+    own, usual = watched.rule(patches.shape), gauss_rule(patches.shape, QUADRATURE_DEGREE)
+    lengths = VISIBLE if np.array_equal(own.points, usual.points) else RESOLVED
+    cubature = Cubature(patches, Integrands([formula], values), comm, is_level, lengths)
     spot = _missed(watched, cubature, "a bump" if is_level else "an integral")
-    if spot or watched.kind != "conductivity" or not cubature.count:
+    if spot or watched.kind != "conductivity":
         return spot
     # Where it vanishes, as on the axis of a round body, the reciprocal has no integral.
     corners = formula.evaluate(values)[patches.vertices]
     is_zero = corners <= _VANISHING * corners.max(axis=1, keepdims=True)
     on_axis = (is_zero & outer[patches.vertices]).any(axis=1)
     resistance = Integrands([Expression(f"1 / ({formula.text})")], values)
-    cubature = Cubature(patches[~on_axis], resistance, comm, centred=False)
+    patches = patches[~on_axis] if on_axis.any() else patches
+    cubature = Cubature(patches, resistance, comm, False, lengths)
     return _missed(watched, cubature, "a resistance, the integral of its reciprocal,")
 
 

@@ -112,7 +112,7 @@ def _shares(table: Diffusion, domain: Domain, vertices: Sites) -> Iterator[_Shar
     def share(kind: str, name: str, patches: Patches, is_chosen: Any, inside: Any) -> _Share:
         rows = np.flatnonzero(is_chosen | (inside > 0))
         parts = np.array([is_chosen, inside, np.abs(is_chosen - inside)])[:, rows]
-        sums = total(comm, parts @ patches[rows].volumes())
+        sums = total(comm, parts @ patches[rows].volumes)
         return _Share(kind, name, patches.shape.dimension, *sums)
 
     by_cells = (table.conductivity, table.source, table.velocity)

@@ -58,9 +58,9 @@ class Corners:
         """
         facets, count = facet_patches(self.vertices, self.domain, group), len(self.vertices.points)
         conductivity = self.conductivity[facets.cells]
-        volumes = cell_patches(self.vertices, facets.cells).volumes()
+        volumes = cell_patches(self.vertices, facets.cells).volumes
         across = (conductivity * facets.normals(self.domain) ** 2).sum(axis=1)
-        across *= (facets.volumes() / facets.shares) ** 2 / volumes
+        across *= (facets.volumes / facets.shares) ** 2 / volumes
         first, second = (facets.vertices[:, e.ravel()] for e in facets.shape.cuts.swapaxes(0, 1))
         points = self.domain.mesh.coordinates.dat.data_ro_with_halos
         resistances = ((points[first] - points[second]) ** 2 / conductivity[:, None]).sum(axis=2)
