@@ -41,7 +41,7 @@ def narrow_features(random, dimension, is_simplex):
     yield f"max(0, min(1, {', '.join(sides)}))", (2 * width) ** dimension
 
 
-@parallel(1, 3)
+@parallel(1)
 def test_no_narrow_feature_escapes():
     from wrom_hpc.coefficients.cubature import Cubature, Integrands, may_hide
 

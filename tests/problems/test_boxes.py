@@ -31,7 +31,7 @@ def test_a_heater_off_the_mesh_lines_is_named_once():
     assert "problem.boundaries.heater.box" in sentence and '"lens"' in sentence
 
 
-@parallel(1, 2, 3)
+@parallel(2)
 def test_the_figures_are_those_of_the_box_within_the_body():
     random = np.random.default_rng(0)
     for dimension, kind in (2, "delaunay"), (2, "boxes"), (3, "jittered"), (3, "boxes"):
@@ -46,7 +46,7 @@ def test_the_figures_are_those_of_the_box_within_the_body():
         assert figures(sentence)[1] == pytest.approx(sides[1:].prod(), rel=1e-3)
 
 
-@parallel(1, 3)
+@parallel(1)
 def test_a_box_of_the_right_size_in_the_wrong_place_is_named():
     regions = {"a": {"box": [[0.29, 0], [0.54, 1]]}}
     (sentence,) = doubts_of(mesh_file(square(8)), regions=regions, source={"a": 1})

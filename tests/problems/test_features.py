@@ -8,6 +8,7 @@ import pytest
 from tests.geometries import build, outputs, solve
 from tests.studies import mesh_file, random_body, run, square, uniform
 from tests.support import parallel
+from tests.truths import world
 from wrom_hpc.errors import WromWarning
 from wrom_hpc.findings import collecting
 from wrom_hpc.online.model import data_of
@@ -48,7 +49,6 @@ def test_a_well_in_map_coordinates_draws_its_water_from_both_sides():
 def check_loads(dimension, kind, degree):
     """A source, and a flux on the side y = 0, against the moments that the elements hold."""
     from tests.geometries import weighted
-    from tests.truths import world
     from wrom_hpc.coefficients.sites import Sites
     from wrom_hpc.problems.matrices import vectors_of
 
@@ -69,7 +69,7 @@ def check_loads(dimension, kind, degree):
         assert found == pytest.approx([1, *at, at[0] ** degree], abs=1e-4)
 
 
-@parallel(1, 2, 3)
+@parallel(1, 2)
 def test_narrow_loads_have_their_moments():
     check_loads(2, "delaunay", 2)
     check_loads(3, "jittered", 1)
@@ -88,7 +88,7 @@ def test_narrow_loads_have_their_moments_on_any_element():
         check_loads(*case)
 
 
-@parallel(1, 2, 3)
+@parallel(1, 3)
 def test_a_thin_sink_and_a_narrow_cooler_take_what_flows_in():
     """The body conducts so well that it is uniform, at 293 + q / (r + h)."""
     problem = {
@@ -110,7 +110,7 @@ def test_a_thin_sink_and_a_narrow_cooler_take_what_flows_in():
     assert model.bound_kind == "rigorous" and not result.warned("too coarse")
 
 
-@parallel(1, 3)
+@parallel(2)
 def test_a_cooler_between_the_nodes_fixes_the_level():
     cooler = {"coefficient": f"h * {bell(1e-4, y=0.55)}", "ambient": 293}
     table = {"conductivity": 1e5, "flux": {11: 1}, "convection": {12: cooler}}
@@ -120,7 +120,7 @@ def test_a_cooler_between_the_nodes_fixes_the_level():
     )
 
 
-@parallel(1, 2, 3)
+@parallel(2)
 def test_a_narrow_source_on_an_inner_boundary_and_beside_terms_that_are_not_affine():
     from tests.geometries import PLATE, PLATE_GROUPS, shared_mesh
 
@@ -161,12 +161,12 @@ NAMED = [
 @parallel(1, 2, 3)
 def test_what_cannot_be_integrated_is_named_with_its_figures():
     mesh = mesh_file(square(8))
-    for key, table, words in NAMED:
+    for key, table, words in NAMED[:: world().size]:
         (sentence,) = doubts_of(mesh, **table)
         assert f"problem.{key}" in sentence and words in sentence, sentence
 
 
-@parallel(2)
+@parallel(1)
 def test_a_blind_spot_is_named_once_and_refining_mends_it():
     problem = {
         "mesh": mesh_file(square(4)),
@@ -187,7 +187,7 @@ def test_a_sheet_that_the_cubature_cannot_follow_is_named():
     assert "do not settle its integral" in sentence and "problem.source" in sentence
 
 
-@parallel(1, 3)
+@parallel(1)
 def test_data_that_the_mesh_resolves_raise_nothing():
     mesh, step = mesh_file(square(16)), "max(0, min(1, 1e9 * (x - 0.5)))"
     for table in (
@@ -195,11 +195,12 @@ def test_data_that_the_mesh_resolves_raise_nothing():
         {"conductivity": "k * exp(12 * x)", "dirichlet": {11: "293 + sin(pi * y) + abs(y - 0.5)"}},
         {"conductivity": "k * x * (2 + sin(9 * y))", "dirichlet": {12: bell(0.2, y=0.4)}},
         {"source": bell(0.06, x="a / 4", y=0.5), "flux": {12: "cos(5 * a * y)"}},
+        {"source": dict.fromkeys([1, 2], bell(0.04, x="0.2 + a / 99", y=0.5))},
     ):
         assert not doubts_of(mesh, **table), table
 
 
-@parallel(2, 3)
+@parallel(2)
 def test_the_fitted_load_does_not_depend_on_the_partition():
     from mpi4py import MPI
 

@@ -6,7 +6,7 @@ Finer meshes may miss a narrow feature just as well, so the mesh error says noth
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -46,6 +46,11 @@ class Watched:
     rule: Callable[[Shape], Rule]
     kind: Kind = "amount"
 
+    def adds_to(self, other: Watched) -> bool:
+        """Whether they are sources, or fluxes, of different groups."""
+        tables = {each.key.partition(".")[0] for each in (self, other)}
+        return self.key != other.key and tables in ({"source"}, {"flux"})
+
 
 @dataclass(frozen=True)
 class BlindSpot:
@@ -55,6 +60,15 @@ class BlindSpot:
     share: float
     words: str
     mend: str
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A formula at one draw: the integral of its `size`, and what is wrong with it, if anything."""
+
+    watched: Watched
+    size: float
+    spot: BlindSpot | None
 
 
 def _worst_place(patches: Patches, amounts: np.ndarray, comm: Any) -> str:
@@ -107,9 +121,9 @@ def _missed(watched: Watched, cubature: Cubature, what: str) -> BlindSpot | None
     )
 
 
-def blind_spot(
+def examined(
     watched: Watched, patches: Patches, outer: np.ndarray, comm: Any, values: Mapping[str, Any]
-) -> BlindSpot | None:
+) -> Examined:
     """For one value of each name: a number, or the values at the vertices. Collective.
 
     `outer` is true for the vertices on the mesh's boundary.
@@ -120,8 +134,9 @@ def blind_spot(
     lengths = VISIBLE if np.array_equal(own.points, usual.points) else RESOLVED
     cubature = Cubature(patches, Integrands([formula], values), comm, is_level, lengths)
     spot = _missed(watched, cubature, "a bump" if is_level else "an integral")
+    size = float(cubature.scales[0])
     if spot or watched.kind != "conductivity":
-        return spot
+        return Examined(watched, size, spot)
     # Where it vanishes, as on the axis of a round body, the reciprocal has no integral.
     corners = formula.evaluate(values)[patches.vertices]
     is_zero = corners <= _VANISHING * corners.max(axis=1, keepdims=True)
@@ -129,7 +144,20 @@ def blind_spot(
     resistance = Integrands([Expression(f"1 / ({formula.text})")], values)
     patches = patches[~on_axis] if on_axis.any() else patches
     cubature = Cubature(patches, resistance, comm, False, lengths)
-    return _missed(watched, cubature, "a resistance, the integral of its reciprocal,")
+    spot = _missed(watched, cubature, "a resistance, the integral of its reciprocal,")
+    return Examined(watched, size, spot)
+
+
+def that_matter(found: Sequence[Examined]) -> list[BlindSpot]:
+    """The first of each key. The far tail of a source in another group is judged by the source."""
+    spots: dict[str, BlindSpot] = {}
+    for each in found:
+        if spot := each.spot:
+            sizes = [other.size for other in found if each.watched.adds_to(other.watched)]
+            spot = replace(spot, share=spot.share * each.size / max([each.size, *sizes]))
+        if spot and spot.share > _MATTERS:
+            spots.setdefault(spot.key, spot)
+    return [*spots.values()]
 
 
 def doubt_blind_spots(spots: Sequence[BlindSpot]) -> None:

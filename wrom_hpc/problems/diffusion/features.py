@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import firedrake
 import numpy as np
@@ -22,9 +22,11 @@ from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.meshes.domain import WHOLE_BOUNDARY, Boundary, Domain
 from wrom_hpc.problems.diffusion.blind_spots import (
     BlindSpot,
+    Examined,
     Watched,
-    blind_spot,
     doubt_blind_spots,
+    examined,
+    that_matter,
     unsettled,
 )
 from wrom_hpc.reading.expressions import COORDINATES, Expression
@@ -123,15 +125,13 @@ class Features:
         """Doubt what the rule gets wrong, once. `typical` is a value of the solution."""
         if self.formulas.sketching:
             return
-        comm = self.formulas.comm
+        comm, found = self.formulas.comm, list[Examined]()
         for watched, place in self._watched:
             draws = self._draws(watched.formula, typical)
             if draws := [each for each in draws if may_hide(watched.formula, each, comm)]:
-                spots = map(
-                    partial(blind_spot, watched, self._patches(place), self._outer, comm), draws
-                )
-                self._spots += filter(None, [next(filter(None, spots), None)])
-        doubt_blind_spots(self._spots)
+                patches = self._patches(place)
+                found += (examined(watched, patches, self._outer, comm, each) for each in draws)
+        doubt_blind_spots([*self._spots, *that_matter(found)])
 
     def _draws(self, formula: Expression, typical: float) -> Sequence[Mapping[str, float]]:
         """Values of its names: the typical ones; and others, at which a feature may lie elsewhere.
