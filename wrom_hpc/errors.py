@@ -2,6 +2,7 @@
 
 import os
 import traceback
+from collections.abc import Sequence
 
 
 class WromError(Exception):
@@ -18,6 +19,14 @@ class InputError(WromError, ValueError):
 
 class TooFewCells(InputError):
     """Some rank would have no cell of the mesh, which Firedrake cannot work with."""
+
+
+class NoSolution(InputError):
+    """A model has no stable solution at the points with the indices `failed` in their batch."""
+
+    def __init__(self, message: str, failed: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.failed = list(failed)
 
 
 class Interrupted(WromError):

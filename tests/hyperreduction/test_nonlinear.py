@@ -103,13 +103,13 @@ def test_a_point_without_a_solution_is_named():
     problem = {"mesh": mesh_file(square(8)), "degree": 2, "solution": "T", "conductivity": 1}
     problem |= {"source": "a * exp(T)", "dirichlet": {11: 0, 12: 0}}
     problem |= {"outputs": {"top": {"kind": "point", "at": [0.5, 0.5]}}}
-    with pytest.raises(WromError, match=r"does not converge at training node \d+ \(a = [345]"):
-        run(problem, {"a": uniform(1, 6)}, groups=world().size)
+    with pytest.raises(WromError, match=r"no stable solution .* training node \d+ \(a = [345]"):
+        run(problem, {"a": uniform(3.6, 6)}, groups=world().size)
     model = run(problem, {"a": uniform(0.5, 3.4)}).model
     angle = optimize.brentq(lambda t: t - np.sqrt(2 * 3.3) * np.cosh(t / 4), 0, 4.7)
     assert model.outputs([3.3])["top"] == pytest.approx(2 * np.log(np.cosh(angle / 4)), rel=1e-3)
     for method in model.outputs, model.solve, model.error_bound:
-        with pytest.warns(wrom_hpc.WromWarning), pytest.raises(InputError, match=r"at a = 3\.7;"):
+        with pytest.warns(wrom_hpc.WromWarning), pytest.raises(InputError, match=r"at a = 3\.7,"):
             method([[1.0], [3.7], [2.0]])
 
 

@@ -50,4 +50,4 @@ def execute(arguments: argparse.Namespace) -> None:
         thresholds=thresholds or None,
     )
     print(json.dumps(statistics, indent=2, allow_nan=False))
-    repeat_warnings([*model.warnings, *statistics["warnings"]])
+    repeat_warnings(statistics["warnings"])

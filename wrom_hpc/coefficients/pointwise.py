@@ -150,9 +150,13 @@ class PointwiseTerm:
 
 @dataclass(frozen=True)
 class Pointwise:
-    """A problem's pointwise terms. Unless `nonlinear`, they are affine in u, named `solution`."""
+    """A problem's pointwise terms. Unless `nonlinear`, they are affine in u, named `solution`.
+
+    Time starts from the liftings, with `rest` added on the free dofs.
+    """
 
     terms: tuple[PointwiseTerm, ...]
     solution: str
     nonlinear: bool
     halo: Halo
+    rest: float = 0.0

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.coefficients.empirical import lottery
 from wrom_hpc.coefficients.pointwise import PointwiseTerm
 from wrom_hpc.online.data import ModelData
@@ -56,6 +57,10 @@ class Candidates:
             if len(truth.lifting)
             else np.zeros(0)
         )
+        self._rest = None
+        if self._pointwise.rest:
+            rest = multiply(truth.norm, self._pointwise.rest * truth.terms.free[None])[0]
+            self._rest = truth.team.agree(total(truth.comm, basis @ rest))
         self.pools = [self._pool(term, count) for term in self._pointwise.terms]
 
     def _functions(self) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
@@ -128,7 +133,7 @@ class Candidates:
     def with_terms(self, terms: list[Term]) -> ModelData:
         """The model with these terms as its quadrature."""
         facts = self._pointwise.solution, self._pointwise.nonlinear, self.scale
-        return replace(self.model, quadrature=Quadrature(tuple(terms), *facts))
+        return replace(self.model, quadrature=Quadrature(tuple(terms), *facts, rest=self._rest))
 
     def sampled(self, count: int) -> ModelData:
         """A rough model: about `count` of each term's candidates, weighted to have no bias."""

@@ -2,6 +2,7 @@
 
 It is first fitted to the snapshots. Each further pass solves the model so far at fresh draws, and
 sums its terms there over the whole mesh. If the error is too large, they join the next fit.
+Extreme draws are tried too, since a kink that acts only there would get no points otherwise.
 """
 
 from __future__ import annotations
@@ -28,6 +29,9 @@ _SHARE = 0.2  # of the basis's error, which the quadrature may have
 _NODES, _DRAWS = 160, (64, 128, 128, 192, 64)  # for the first fit, and in each pass after it
 _STREAM = 8
 _STEP = 64
+# The extremes are those of so many draws, in so many outputs, modes and parameters of each kind.
+# Their error counts by the root of about the probability that they stand for.
+_RARE_DRAWS, _RARE_COLUMNS, _RARE_WEIGHT = 4096, 4, 0.03
 # A term has at most so many points, and so many more for each mode; its candidates, a multiple.
 _BASE_POINTS, _POINTS_PER_MODE, _MOST_POINTS, _CANDIDATES = 300, 14, 3000, 5
 # The stand-in's reduced matrix is the identity. It is matched to this error in each row, and its
@@ -82,20 +86,38 @@ class Fitting:
         scale = candidates.scale = max(self._decay.scale, 0.1 * states.typical_gross)
         tolerance = max(_SHARE * self._decay.error * self._decay.scale / (scale or 1.0), FINEST)
         # Fresh draws fare worse than those that were fitted.
-        self._firmness, best, goal = 1.0, None, 0.5 * tolerance
+        self._firmness, best, goal, extremes = 1.0, None, 0.5 * tolerance, None
         for self._done, points in enumerate(np.split(draws, np.cumsum(_DRAWS)[:-1])):
             model = yield from self._fitted(states, weights, goal)
             fresh = yield from self._states(model, points)
-            error = fresh.error(scale)
+            extremes = self._extremes(model) if extremes is None else extremes
+            rare = yield from self._states(model, extremes)
+            usual, unusual = (
+                fresh.error(scale),
+                _RARE_WEIGHT * rare.error(scale) * bool(len(rare.points)),
+            )
+            error = max(usual, unusual)
             if best is None or error < best[0]:
                 best = error, model
             if error <= tolerance:
                 break
-            goal *= max(tolerance / error, 0.25) ** 0.5
-            states = States.joined([states, fresh])
+            goal *= np.clip(tolerance / (usual or tolerance), 0.25, 1.0) ** 0.5
+            states = States.joined([states, fresh, *[rare] * (unusual > tolerance)])
         assert best is not None and best[1].quadrature is not None
         self.model = replace(best[1], quadrature=replace(best[1].quadrature, error=best[0]))
         yield self.total
+
+    def _extremes(self, model: ModelData) -> np.ndarray:
+        """The draws at which leading outputs, modes or parameters are least and largest."""
+        points = self._truth.parameters.sample(_RARE_DRAWS, seed=1, stream=_STREAM)
+
+        def columns(part: slice) -> np.ndarray:
+            (modes,), (outputs,) = results.at_sizes(model, points[part], [len(self._basis)])
+            return np.hstack([each[:, :_RARE_COLUMNS] for each in (outputs, modes, points[part])])
+
+        values = self._truth.team.spread(columns, len(points))
+        rows = [np.argsort(sign * values, axis=0, kind="stable")[0] for sign in (1, -1)]
+        return points[np.unique(rows)]
 
     def _states(
         self, model: ModelData, points: np.ndarray, given: np.ndarray | None = None

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from wrom_hpc.errors import WromError
 from wrom_hpc.hyperreduction.candidates import Candidates
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.quadrature import results
@@ -19,6 +20,8 @@ _SOLVER, _DROPPED = 0.3, 0.4  # shares of the tolerance
 _BATCH = 8
 # The model that guesses: its modes, the points of each term, and when it is renewed for good.
 _GUESS_MODES, _GUESS_POINTS, _GUESS_UNTIL = 16, 4000, 128
+# The run fails if fewer than this share of the nodes have a solution, as soon as so many are tried.
+_LEAST_SOLVED, _TRIED = 0.02, 128
 
 
 def guesses(truth: Truth, model: ModelData, basis: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -28,7 +31,10 @@ def guesses(truth: Truth, model: ModelData, basis: np.ndarray, points: np.ndarra
 
 
 class TrueSnapshots:
-    """As `Work`. The result is `span`, and a row of `coordinates` for each of `points`."""
+    """As `Work`. The result is `span`, and a row of `coordinates` for each of `points`.
+
+    That row is zero for a point that is not among the `solved`.
+    """
 
     def __init__(
         self, truth: Truth, points: np.ndarray, labels: Sequence[str], solver: Solver
@@ -37,7 +43,7 @@ class TrueSnapshots:
         self.total, self.solves, self.span = len(points), 0, Span(truth)
         self._blocks: list[np.ndarray] = []
         self._guess: Callable[[np.ndarray], np.ndarray] | None = None
-        self._guessed_from = 0
+        self._guessed_from, self._failed = 0, list[int]()
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -45,12 +51,20 @@ class TrueSnapshots:
         padded = (np.pad(block, [(0, 0), (0, size - block.shape[1])]) for block in self._blocks)
         return np.vstack([np.zeros((0, size)), *padded])
 
+    @property
+    def solved(self) -> np.ndarray:
+        """The indices of the points that have a solution."""
+        return np.setdiff1d(np.arange(self.solves), self._failed)
+
     def state(self) -> State:
         arrays = {"coordinates": self.coordinates}
-        return State({"solves": self.solves}, arrays, {"span": self.span.vectors})
+        return State(
+            {"solves": self.solves, "failed": self._failed}, arrays, {"span": self.span.vectors}
+        )
 
     def restore(self, state: State) -> bool:
         self.solves, self._blocks = state.values["solves"], [state.arrays["coordinates"]]
+        self._failed = state.values.get("failed", [])
         self.span = Span(self._truth, state.vectors["span"])
         return True
 
@@ -82,9 +96,23 @@ class TrueSnapshots:
             team.together(partial(self._solve, nodes[own], solutions[own], errors[own]))
             team.exchange(solutions)
             team.exchange(errors)
+            failed = np.isnan(errors)
+            solutions[failed], errors[failed] = 0.0, 0.0
+            self._failed += np.array(nodes)[failed].tolist()
             shares = np.maximum(_DROPPED * self._settings.tolerance, errors)
-            noise = max(truth.noise, truth.pointwise.noise, 1e-300)
+            noise = max(truth.noise, truth.pointwise.noise)
             allowances = np.maximum(shares * truth.norms(solutions), noise)
             self._blocks.append(self.span.extend(solutions, allowances))
             self.solves += len(nodes)
+            self._require_some()
             yield self.solves
+
+    def _require_some(self) -> None:
+        count, is_due = len(self._failed), self.solves >= min(self.total, _TRIED)
+        if is_due and self.solves - count < _LEAST_SOLVED * self.solves:
+            failure = max(self._truth.team.world.allgather(self._truth.pointwise.failure))
+            raise WromError(
+                f"the problem has no stable solution at {count} of the {self.solves} training "
+                f"nodes that were tried, as in a thermal runaway: {failure}. Check the formulas "
+                "that use the solution, and the parameters' bounds"
+            )

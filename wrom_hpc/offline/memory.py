@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-import os
-import resource
 import warnings
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.machine import node_bytes
 from wrom_hpc.meshes.files import rough_size
 from wrom_hpc.meshes.plex import check_mesh_size
 from wrom_hpc.online.coefficients import Interpolated
@@ -27,24 +24,6 @@ _DOF_BYTES = {2: 1800.0, 3: 2500.0}
 _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
 # From so many terms in the residual, the bound's dense algebra, which is cubic, takes minutes.
 _MANY_RESIDUAL_TERMS = 4000
-
-
-def node_bytes(ranks: int) -> float:
-    """The least of the machine's memory, its control group's, and that allowed to `ranks`."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-        limits.append(float(ranks * address_space))
-    with suppress(ValueError):
-        limits.append(2.0**20 * int(os.environ.get("SLURM_MEM_PER_NODE", "")) or math.inf)
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            folder = Path("/sys/fs/cgroup", controllers, group.lstrip("/"))
-            for each in (folder, *folder.parents):
-                with suppress(OSError, ValueError):
-                    limits.append(float((each / name).read_text()))
-    return min(limits)
 
 
 def group_bytes(study: Study) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Solving a few validation draws on finer meshes, for the error that the mesh makes."""
+"""Solving a few validation draws and extreme samples on finer meshes, for the mesh error."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ import numpy as np
 
 from wrom_hpc.errors import InputError, Interrupted, WromError
 from wrom_hpc.findings import doubt
-from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.data import Checks, ModelData
+from wrom_hpc.online.uncertainty.advice import finer_mesh
+from wrom_hpc.online.uncertainty.assessment import MESH
+from wrom_hpc.online.uncertainty.mesh_error import is_noise, worst_errors
 from wrom_hpc.problems.affine import AffineProblem
 from wrom_hpc.problems.assembly import assemble
 from wrom_hpc.problems.checks import check_problem
+from wrom_hpc.reduction.checks import outputs_in_full
 from wrom_hpc.reduction.outputs import full_outputs
-from wrom_hpc.reduction.validation import draws, solve_in_full
+from wrom_hpc.reduction.validation import BATCH, draws, solve_in_full
 from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.runtime.work import State
@@ -23,10 +27,11 @@ from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.study import Study
 
 # Unasked, the mesh is refined while it has fewer dofs than the first. A second refinement, which
-# measures the order, is made below the second.
-_MOST_DOFS, _MOST_FOR_ORDER = 200_000, 60_000
+# measures the order, is made below the second. If the order may matter, it is also made up to the
+# third over the cells' growth, since a dof costs more in 3-D.
+_MOST_DOFS, _MOST_FOR_ORDER, _MOST_IF_IT_MATTERS = 200_000, 60_000, 600_000
 _SAMPLES = 8
-_BATCH = 8
+_EXTREMES = 2  # at most, for each of those draws
 
 
 def _growth(problem: AffineProblem) -> int:
@@ -56,8 +61,10 @@ def plan(study: Study, problem: AffineProblem) -> tuple[int, str]:
 class _Levels:
     """The outputs on each mesh, as `Work`. The first group alone builds the finer ones."""
 
-    def __init__(self, truth: Truth, model: ModelData, study: Study, count: int) -> None:
-        self._truth, self._tolerance = truth, study.solver.tolerance
+    def __init__(
+        self, truth: Truth, model: ModelData, study: Study, count: int, extremes: Checks | None
+    ) -> None:
+        self._truth, self._model, self._tolerance = truth, model, study.solver.tolerance
         self._is_users = study.problem is None or study.problem.kind == "python"
         self._problem, self._built = truth.discretisation.problem, 0
         self.outputs = np.zeros((0, count, len(model.output_names)))
@@ -65,8 +72,27 @@ class _Levels:
             self._points, self.outputs = known.points[:count], known.outputs[None, :count]
         else:
             self._points = draws(truth, count, study.validation.seed)
-        twice = self._problem.space.dim() * _growth(self._problem) ** 2
-        self.total = 3 if twice < _MOST_FOR_ORDER else 2
+        if extremes is not None:
+            extremes = extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * count])
+            self._points = np.vstack([self._points, extremes.points])
+            shape = len(self.outputs), *extremes.outputs.shape
+            self.outputs = np.hstack([self.outputs, np.broadcast_to(extremes.outputs, shape)])
+        self._count, self._twice = count, self._problem.space.dim() * _growth(self._problem) ** 2
+        self.total = 3 if self._twice < _MOST_FOR_ORDER else 2
+
+    def _order_matters(self) -> bool:
+        """Whether, at the worst order, the errors on two meshes could be worth a warning."""
+        model, values = self._model, self.outputs[:, : self._count]
+        values = values[:, ~np.isnan(values).any(axis=(0, 2))]
+        if self._twice * _growth(self._problem) >= _MOST_IF_IT_MATTERS or not values.size:
+            return False
+        spreads = (values[0] if model.validation is None else model.validation.outputs).std(axis=0)
+        errors = np.sqrt(np.mean(worst_errors(values) ** 2, axis=0))
+        return any(
+            errors[index] > MESH.value * spreads[index]
+            and not is_noise(model, index, values[0, 0, index], errors[index])
+            for index in model.asked
+        )
 
     def state(self) -> State:
         return State({"total": self.total}, {"points": self._points, "outputs": self.outputs})
@@ -98,12 +124,17 @@ class _Levels:
         parameters, rows = self._truth.parameters, []
         discretisation = assemble(self._problem, parameters.names)
         truth = Truth(discretisation, parameters, Team(self._truth.comm), proving=False)
-        for start in range(0, len(self._points), _BATCH):
-            points = self._points[start : start + _BATCH]
+        typical, extreme = np.split(self._points, [self._count])
+        for start in range(0, len(typical), BATCH):
+            points = typical[start : start + BATCH]
             indices, solutions = start + np.arange(len(points)), np.zeros((len(points), truth.size))
             for _ in solve_in_full(truth, indices, points, solutions, self._tolerance):
                 pass
             rows.append(full_outputs(truth, points, solutions))
+        for start in range(0, len(extreme), BATCH):
+            points = extreme[start : start + BATCH]
+            guesses = np.zeros((len(points), truth.size))
+            rows.append(outputs_in_full(truth, points, guesses, self._tolerance))
         return np.concatenate(rows), self._problem.refined is not None
 
     def steps(self) -> Iterator[int]:
@@ -112,18 +143,25 @@ class _Levels:
             found = team.together(lambda: (np.zeros(0), False) if team.group else self._solved())
             values, goes_on = team.agree(found)
             self.outputs = np.concatenate([self.outputs, values[None]])
+            if len(self.outputs) == 2 and self._order_matters():
+                self.total = 3
             self.total = self.total if goes_on else len(self.outputs)
             yield len(self.outputs)
 
 
 def with_mesh_error(
-    truth: Truth, model: ModelData, study: Study, count: int, supervisor: Supervisor
+    truth: Truth,
+    model: ModelData,
+    study: Study,
+    count: int,
+    extremes: Checks | None,
+    supervisor: Supervisor,
 ) -> ModelData:
     """The model with its outputs on finer meshes. Collective.
 
     If a finer problem fails and nobody asked for it, the model gets a warning instead.
     """
-    levels = _Levels(truth, model, study, count)
+    levels = _Levels(truth, model, study, count, extremes)
     supervisor.restore("refinement", levels)
     try:
         supervisor.complete("refinement", levels)
@@ -134,7 +172,22 @@ def with_mesh_error(
         if len(levels.outputs) < 2:
             doubt(f"the error that the mesh makes is not known: {reason}")
             return replace(model, metadata=model.metadata | {"no_mesh_error": reason})
-    outputs = levels.outputs
+    failed = np.asarray(np.isnan(levels.outputs).any(axis=2))
+    typical, extreme = np.split(levels.outputs, [count], axis=1)
     del levels
     gc.collect()
-    return replace(model, mesh_outputs=outputs)
+    solved = failed.sum(axis=0) == 0
+    if lost := np.count_nonzero(~solved[:count] & ~failed[:, :count].all(axis=0)):
+        doubt(
+            f"the mesh decides whether there is a stable solution at {lost} of {count} draws, so "
+            f"failed_share has a mesh error too; {finer_mesh(model)}"
+        )
+    if not solved[:count].any():
+        reason = "none of its draws has a stable solution; raise validation.mesh_samples"
+        return replace(model, metadata=model.metadata | {"no_mesh_error": reason})
+    extreme = extreme[:, solved[count:]]
+    return replace(
+        model,
+        mesh_outputs=typical[:, solved[:count]],
+        mesh_extremes=extreme if extreme.size else None,
+    )

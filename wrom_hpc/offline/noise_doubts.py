@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.online.uncertainty.statistics import WITNESSES
+from wrom_hpc.online.uncertainty.model_error import WITNESSES
 from wrom_hpc.reading.text import listing
 from wrom_hpc.reduction.rounding import Noise
 
@@ -35,7 +35,7 @@ def noise_doubts(
             f"{min(noise.share, 1.0):.0%}, which no validation can see; {_LESSEN}"
         )
     resolution, scales, names = noise.resolution, noise.scales.copy(), np.array(model.output_names)
-    blurred = np.zeros(len(names), dtype=bool)
+    blurred, asked = np.zeros(len(names), dtype=bool), np.isin(range(len(names)), model.asked)
     # Where u is held on a far better conductor than the rest, a flux's terms nearly cancel.
     if model.fluxes is not None:
         own = model.fluxes.indices
@@ -49,7 +49,7 @@ def noise_doubts(
             f"{resolution[blurred].max():.1e}, which no validation can see; lessen the contrast "
             "within problem.conductivity, or take the flux at a poorer conductor"
         )
-    hidden = ~blurred & (resolution > _VISIBLE * scales)
+    hidden = asked & ~blurred & (resolution > _VISIBLE * scales)
     if hidden.any():
         deviations = _deviations(model, moments)
         hidden &= (deviations > _VISIBLE * scales) & (deviations <= resolution)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from wrom_hpc.errors import InputError, TooFewCells
 from wrom_hpc.files import partial_path, writable_folder
@@ -23,6 +22,7 @@ from wrom_hpc.offline.bases import by_greedy, by_pod, certify, complete_solves
 from wrom_hpc.offline.duals import check_duals, with_duals
 from wrom_hpc.offline.memory import check_bound_cost
 from wrom_hpc.offline.pointwise import by_quadrature
+from wrom_hpc.offline.sampling import shared_samples, with_checks
 from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
 from wrom_hpc.offline.summary import metadata_of, summary_of
@@ -31,23 +31,24 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.kernel import compiled_solver
 from wrom_hpc.online.model import ReducedModel
 from wrom_hpc.online.storage import write_model
-from wrom_hpc.online.uncertainty.draws import replicate_sizes
 from wrom_hpc.online.uncertainty.replicates import (
+    Replicate,
+    check_sample_memory,
     check_thresholds,
     reduced_moments,
-    sample,
     settings_of,
 )
 from wrom_hpc.online.uncertainty.statistics import statistics
 from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.problems.assembly import assemble
 from wrom_hpc.problems.build import build_problem, resolve_problem
+from wrom_hpc.reduction.checks import interpolation_dominates
 from wrom_hpc.reduction.projection import project
 from wrom_hpc.reduction.rounding import numerical_noise
 from wrom_hpc.reduction.validation import Validator
 from wrom_hpc.report import FieldPicture, write_report
 from wrom_hpc.report.words import field_in_words, stabilisation_in_words
-from wrom_hpc.runtime.collective import collectively, on_root, once_a_node
+from wrom_hpc.runtime.collective import on_root, once_a_node
 from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
@@ -71,6 +72,7 @@ def reduce_study(session: Session) -> None:
             session = replace(session, team=(team := Team(world, world.size)))
             problem, parameters = _problem(session)
     check_thresholds(study.statistics.thresholds, tuple(problem.outputs))
+    on_root(world, lambda: check_sample_memory(study.statistics.samples, len(problem.outputs), 2))
     check_duals(study, problem)
     if not session.seems_finished:
         check_bound_cost(study, problem)
@@ -107,7 +109,7 @@ def reduce_study(session: Session) -> None:
         model = reduced.model or project(truth, basis)
         noise = numerical_noise(truth, basis, model, study.solver.tolerance)
     metadata = metadata_of(study, problem, facts) | {"no_mesh_error": unmeasured or None}
-    model = replace(model, metadata=metadata, resolution=noise.resolution)
+    model = replace(model, metadata=metadata, resolution=noise.resolution, scales=noise.scales)
     evidence = Evidence(study, world.bcast(session.doubts), noise)
     steps = Steps(session, supervisor, proving, mesh_samples)
     steps.save(judged(model, evidence))
@@ -121,7 +123,7 @@ def reduce_study(session: Session) -> None:
         with steps.attempt("duals"):
             model = with_duals(study, truth, basis, model, training_set, supervisor)
         steps.save(judged(model, evidence))
-    facts["validation_solves"] = 0
+    facts["validation_solves"] = facts["extreme_solves"] = 0
     if study.validation.samples:
         with steps.attempt("validation"):
             validator = Validator(
@@ -129,31 +131,45 @@ def reduce_study(session: Session) -> None:
             )
             spent = complete_solves("validation", validator, truth, supervisor)
             facts["validation_solves"] = spent["truth_solves"]
-            model = replace(model, validation=validator.result())
+            validation, checks = validator.result()
+            model = replace(model, validation=validation, checks=checks)
         steps.save(judged(model, evidence))
     if words := tolerance_in_words(model, study):
         progress.say(words)
     del reduced
+    replicates = extremes = None
+    if study.statistics.samples:
+        with steps.attempt("samples", "statistics"):
+            replicates = shared_samples(model, world, progress)
+    if replicates is not None and study.validation.samples:
+        with steps.attempt("extremes", "validation"):
+            found = with_checks(study, truth, basis, model, replicates, supervisor)
+            model, extremes, facts["extreme_solves"] = found
+    if model.coefficients.interpolates:
+        with progress.phase("validation"):
+            blame = {"interpolation_dominates": interpolation_dominates(truth, basis, model)}
+        model = replace(model, metadata=model.metadata | blame)
     if mesh_samples:
         with steps.attempt("refinement"):
-            model = mesh_check.with_mesh_error(truth, model, study, mesh_samples, supervisor)
+            arguments = study, mesh_samples, extremes, supervisor
+            model = mesh_check.with_mesh_error(truth, model, *arguments)
         evidence = replace(evidence, doubts=world.bcast(session.doubts))
         steps.save(judged(model, evidence))
     facts["mesh_samples"] = 0 if model.mesh_outputs is None else mesh_samples
 
     # What it says, and the files.
     numbers = moments = picture = None
-    if study.statistics.samples:
+    if replicates is not None:
         with steps.attempt("statistics"):
-            numbers, moments = _statistics(model, world)
+            numbers, moments = on_root(world, lambda: _statistics(model, replicates))
     model = judged(model, replace(evidence, statistics=numbers))
     with staging(directory, world) as stage:
         if moments is not None:
             with steps.attempt("fields", "output"):
                 picture = team.together(lambda: _draw(stage / "fields", truth, basis, moments))
         with steps.attempt("basis", "output"):
-            arguments = stage / "basis.h5", problem.space, truth.lifting, basis, model
-            team.together(lambda: None if team.group else write_basis(*arguments))
+            contents = stage / "basis.h5", problem.space, truth.lifting, basis, model
+            team.together(lambda: None if team.group else write_basis(*contents))
         with steps.attempt("report", "output"):
             shown = steps.marked(model, but="report")
             summary = summary_of(session, truth, shown, facts)
@@ -167,7 +183,8 @@ def reduce_study(session: Session) -> None:
         def finish() -> None:
             write_model(stage / "rom.h5", steps.marked(model))
             if numbers is not None:
-                write_json(stage / "statistics.json", numbers)
+                warnings = {"warnings": list(steps.marked(model).warnings)}
+                write_json(stage / "statistics.json", numbers | warnings)
             if not steps.missing:
                 write_json(stage / "summary.json", summary)
             publish(directory, stage)
@@ -202,18 +219,9 @@ def _introduce(session: Session, problem: AffineProblem, parameters: ParameterSp
         say(f"advection: {stabilisation_in_words(background_of(problem).stabilised)}")
 
 
-def _statistics(model: ModelData, world: Any) -> tuple[dict[str, Any], Moments]:
-    """statistics.json and the solution's moments. The ranks share the replicates."""
-    settings = settings_of(model)
-    count = len(replicate_sizes(settings.samples))
-    mine = range(count * world.rank // world.size, count * (world.rank + 1) // world.size)
-    with collectively(world):
-        replicates = sample(model, settings, mine)
-    shares = pkl5.Intracomm(world).gather(replicates) or []
-    replicates = [each for share in shares for each in share]
-    return on_root(
-        world, lambda: (statistics(model, settings, replicates), reduced_moments(model, replicates))
-    )
+def _statistics(model: ModelData, replicates: list[Replicate]) -> tuple[dict[str, Any], Moments]:
+    """statistics.json and the solution's moments."""
+    return statistics(model, settings_of(model), replicates), reduced_moments(model, replicates)
 
 
 def _draw(folder: Path, truth: Truth, basis: np.ndarray, moments: Moments) -> FieldPicture | None:

@@ -45,7 +45,10 @@ def by_quadrature(
     nodes, weights, labels = _nodes(study, truth, training_set)
     snapshots = TrueSnapshots(truth, nodes, labels, study.solver)
     facts: dict[str, Any] = complete_solves("snapshots", snapshots, truth, supervisor)
-    span, coordinates = snapshots.span.vectors, snapshots.coordinates
+    span, solved = snapshots.span.vectors, snapshots.solved
+    if failed := len(nodes) - len(solved):
+        supervisor.progress.say(f"snapshots: {failed:,} nodes have no stable solution")
+    nodes, weights, coordinates = nodes[solved], weights[solved], snapshots.coordinates[solved]
     supervisor.progress.say(f"snapshots: {len(nodes):,} nodes span {len(span)} dimensions")
     facts["snapshot_rank"] = len(span)
     with supervisor.progress.phase(reduction.method):

@@ -31,6 +31,8 @@ class Steps:
             "certificate": proving,
             "duals": study.reduction.duals,
             "validation": study.validation.samples,
+            "samples": study.statistics.samples,
+            "extremes": study.statistics.samples and study.validation.samples,
             "refinement": mesh_samples,
             "statistics": study.statistics.samples,
             "fields": study.statistics.samples,

@@ -13,8 +13,8 @@ from slepc4py import SLEPc
 
 from wrom_hpc.offline.session import Session
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty.model_error import relative_error
 from wrom_hpc.problems.affine import AffineProblem, background_of
-from wrom_hpc.report.convergence import relative_error
 from wrom_hpc.solvers.truth import Truth
 from wrom_hpc.stack import version_of
 from wrom_hpc.study import Study
@@ -52,6 +52,7 @@ def metadata_of(study: Study, problem: AffineProblem, facts: dict[str, Any]) -> 
         "random_fields": dict(background_of(problem).random_fields),
         "eigenvalues": facts["eigenvalues"],
         "stop_reason": facts["stop_reason"],
+        "snapshot_rank": facts["snapshot_rank"],
         "versions": _versions(),
         "study": study.to_data(),
     }

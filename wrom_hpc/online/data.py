@@ -33,6 +33,29 @@ class Validation:
 
 
 @dataclass(frozen=True, eq=False)
+class Checks:
+    """Other full solves: of extreme samples, and of validation draws where either side failed.
+
+    points: (E, K).
+    outputs: (E, S); NaN where the full problem has no stable solution.
+    shares: (E,), the probability that each point stands for.
+    """
+
+    points: np.ndarray
+    outputs: np.ndarray
+    shares: np.ndarray
+
+    def subset(self, rows: np.ndarray) -> "Checks":
+        return Checks(self.points[rows], self.outputs[rows], self.shares[rows])
+
+    def after(self, earlier: "Checks | None") -> "Checks":
+        if earlier is None:
+            return self
+        pairs = zip(vars(earlier).values(), vars(self).values(), strict=True)
+        return Checks(*map(np.concatenate, pairs))
+
+
+@dataclass(frozen=True, eq=False)
 class Fluxes:
     """The R outputs, at `indices` among all, that also depend on the parameters directly.
 
@@ -54,8 +77,10 @@ class ModelData:
     approximate: whether terms are interpolated or summed by a quadrature, so no bound is proved.
     metadata: JSON data on how the model was built; no solve depends on it.
     resolution: (S,), the least deviation of each output that is more than numerical noise.
+    scales: (S,), the size that the solution's range gives each output.
     warnings: the run's reasons not to trust the model.
     mesh_outputs: (meshes, draws, S), of full solves on the model's mesh and its refinements.
+    mesh_extremes: the like, of extreme samples.
     quadrature: the terms that are not affine, which add to the others.
     duals: for the outputs that are corrected.
     """
@@ -78,6 +103,18 @@ class ModelData:
     quadrature: Quadrature | None = None
     symmetric: bool = True
     duals: tuple[Dual, ...] = ()
+    checks: Checks | None = None
+    mesh_extremes: np.ndarray | None = None
+    scales: np.ndarray | None = None
+
+    @property
+    def asked(self) -> list[int]:
+        """The outputs that the study names. A diffusion problem has its integral unasked."""
+        study = self.metadata.get("study", {})
+        named = {*((study.get("problem") or {}).get("outputs") or self.output_names)}
+        named |= {*study.get("statistics", {}).get("thresholds", ())}
+        named |= {*(self.output_names[dual.index] for dual in self.duals)}
+        return [index for index, name in enumerate(self.output_names) if name in named]
 
     @property
     def bound_kind(self) -> str | None:

@@ -1,5 +1,7 @@
 """Solve the small Galerkin systems of many parameter points at once."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from wrom_hpc.errors import WromError
@@ -13,11 +15,11 @@ _CHUNK_ENTRIES = 2**21
 
 
 class NotPositiveDefinite(WromError):
-    """The system in row `index` of the batch has no Cholesky factor, or is singular."""
+    """The systems in the rows `failed` of the batch have no Cholesky factor, or are singular."""
 
-    def __init__(self, message: str, index: int = 0) -> None:
+    def __init__(self, message: str, failed: Sequence[int] = (0,)) -> None:
         super().__init__(message)
-        self.index = index
+        self.failed, self.index = list(failed), failed[0]
 
 
 def solve(
@@ -54,37 +56,36 @@ def solve_for(
     solved = kernel(count, size, len(operator), operator, theta, vectors) if kernel else 0
     if solved < 0:
         raise MemoryError(f"no memory for reduced systems of size {size}")
-    if not kernel or (solved < count and not symmetric):  # which may only need pivoting
-        solved += _solve_with_lapack(operator, theta[solved:], vectors[solved:], symmetric)
-    if solved < count:
+    # LAPACK takes what is left. A system that is not symmetric may only have needed pivoting.
+    rest = _solve_with_lapack(operator, theta[solved:], vectors[solved:], symmetric)
+    if failed := [solved + index for index in rest]:
         raise NotPositiveDefinite(
             "the reduced operator is not positive definite for the coefficients "
-            f"{np.array2string(theta[solved], precision=6, threshold=20, max_line_width=999)}; "
+            f"{np.array2string(theta[failed[0]], precision=6, threshold=20, max_line_width=999)}; "
             "the problem must be coercive at every parameter point",
-            solved,
+            failed,
         )
     return vectors
 
 
 def _solve_with_lapack(
     operator: np.ndarray, theta: np.ndarray, vectors: np.ndarray, symmetric: bool
-) -> int:
-    """Overwrite `vectors` with the solutions, and return how many leading ones succeeded."""
-    from scipy.linalg.lapack import dgesv, dposv
-
+) -> Iterator[int]:
+    """Overwrite `vectors` with the solutions, and yield the rows that have none."""
     size = vectors.shape[1]
     terms = operator.reshape(len(operator), size * size)
     step = max(1, _CHUNK_ENTRIES // size**2)
     for start in range(0, len(vectors), step):
+        from scipy.linalg.lapack import dgesv, dposv
+
         matrices = (theta[start : start + step] @ terms).reshape(-1, size, size)
         for index, matrix in enumerate(matrices, start):
             if not symmetric:
                 *_, vectors[index], status = dgesv(matrix, vectors[index])
                 if status or not np.isfinite(vectors[index]).all():
-                    return index
+                    yield index
                 continue
             # The transpose is in Fortran's order, so LAPACK works on it without a copy.
             factor, vectors[index], status = dposv(matrix.T, vectors[index], lower=1, overwrite_a=1)
             if status or not factor[-1, -1] > 0:
-                return index
-    return len(vectors)
+                yield index

@@ -1,14 +1,18 @@
 """What a model computes at a chunk of points (M, K), which the caller has checked."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from wrom_hpc.errors import InputError, WromError
+from wrom_hpc.errors import NoSolution, WromError
 from wrom_hpc.online import dense
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.online.data import ModelData, affine_outputs
 from wrom_hpc.online.duals import Dual
 from wrom_hpc.online.quadrature import results
+
+_TYPICAL_DRAWS = 512
 
 NO_BOUND = (
     "this model has no error bound, because it was built with reduction.certify = false; "
@@ -28,13 +32,50 @@ def certificate_of(data: ModelData) -> Certificate:
     return data.certificate
 
 
-def not_positive_definite(data: ModelData, point: np.ndarray) -> InputError:
+def not_positive_definite(data: ModelData, points: np.ndarray, failed: list[int]) -> NoSolution:
     mend = "keep the parameters where the problem is coercive"
-    return InputError(
+    return NoSolution(
         "the reduced operator is not positive definite at "
-        f"{describe_point(data.parameters.names, point)}; "
-        + ("lower problem.interpolation.tolerance, or " + mend if data.approximate else mend)
+        f"{describe_point(data.parameters.names, points[failed[0]])}; "
+        + ("lower problem.interpolation.tolerance, or " + mend if data.approximate else mend),
+        failed,
     )
+
+
+def or_nan(
+    function: Callable[[ModelData, np.ndarray, int], np.ndarray],
+    data: ModelData,
+    points: np.ndarray,
+    size: int,
+    *shape: int,
+) -> np.ndarray:
+    """The function's rows, each of this `shape`, with NaN where the model has no solution."""
+    found, rows = np.full((len(points), *shape), np.nan), np.arange(len(points))
+    while len(rows):
+        try:
+            found[rows] = function(data, points[rows], size)
+            break
+        except NoSolution as error:
+            rows = np.delete(rows, error.failed)
+    return found
+
+
+def outputs_or_nan(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    return or_nan(outputs, data, points, size, len(data.output_names))
+
+
+def typical_point(data: ModelData) -> np.ndarray:
+    """The mean parameter; if the model has no solution there, a draw at which it has."""
+    space, size = data.parameters, data.operator.shape[1]
+    try:
+        solutions(data, space.mean[None], size)
+    except NoSolution:
+        points = space.sample(_TYPICAL_DRAWS, seed=0, stream=3)
+        solved = ~np.isnan(or_nan(solutions, data, points, size, size)).any(axis=1)
+        if not solved.any():
+            raise
+        return points[np.argmax(solved)]
+    return space.mean
 
 
 def solutions(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
@@ -70,7 +111,7 @@ def dual_solutions(
     try:
         return dual.solve(theta, size if size < data.operator.shape[1] else None, data.symmetric)
     except dense.NotPositiveDefinite as error:
-        raise not_positive_definite(data, points[error.index]) from error
+        raise not_positive_definite(data, points, error.failed) from error
 
 
 def error_bounds(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
@@ -142,5 +183,5 @@ def solved(
             data.operator[:, :size, :size], data.load[:, :size], theta, load, data.symmetric
         )
     except dense.NotPositiveDefinite as error:
-        raise not_positive_definite(data, points[error.index]) from error
+        raise not_positive_definite(data, points, error.failed) from error
     return theta, load, reduced

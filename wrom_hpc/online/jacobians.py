@@ -18,7 +18,7 @@ from wrom_hpc.online import dense, galerkin
 from wrom_hpc.online.coefficients import Coefficients, Interpolated, describe_point
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.quadrature import newton, results
-from wrom_hpc.online.quadrature.equations import Equations, batches
+from wrom_hpc.online.quadrature.equations import Equations, batches, steps
 from wrom_hpc.online.quadrature.terms import Local, Term
 from wrom_hpc.reading.derivatives import differentiate
 from wrom_hpc.reading.expressions import Expression
@@ -161,7 +161,7 @@ def _by_states(term: Term, local: Local, test: np.ndarray, functions: slice) -> 
 def _transposed_solver(equations: Equations, reduced: np.ndarray) -> Callable[..., np.ndarray]:
     if equations.in_lanes(reduced.shape[1]):
         return equations.solve_in_lanes
-    return partial(newton.steps, -equations.linearised(reduced)[1].transpose(0, 2, 1))
+    return partial(steps, -equations.linearised(reduced)[1].transpose(0, 2, 1))
 
 
 def _with_quadrature(data: ModelData, points: np.ndarray, size: int) -> Iterator[np.ndarray]:

@@ -70,10 +70,17 @@ class ReducedModel:
         size = self._checked_size(size)
         return self._evaluate(galerkin.solutions, points, size, size)
 
-    def outputs(self, points: Points, size: int | None = None) -> dict[str, np.ndarray]:
-        """Each output by name: (M,)."""
-        size = self._checked_size(size)
-        values = self._evaluate(galerkin.outputs, points, size, len(self.output_names))
+    def outputs(
+        self, points: Points, size: int | None = None, *, failures: str = "raise"
+    ) -> dict[str, np.ndarray]:
+        """Each output by name: (M,).
+
+        A point without a stable solution is an `InputError`; or NaN, with `failures="nan"`.
+        """
+        if failures not in ("raise", "nan"):
+            raise InputError(f'failures = {failures!r}: give "raise" or "nan"')
+        function = galerkin.outputs if failures == "raise" else galerkin.outputs_or_nan
+        values = self._evaluate(function, points, self._checked_size(size), len(self.output_names))
         return dict(zip(self.output_names, values.T, strict=True))
 
     def jacobian(self, points: Points, size: int | None = None) -> dict[str, np.ndarray]:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.reading.text import listing, suggestion
 from wrom_hpc.sampling import ParameterSpace
+from wrom_hpc.sampling.remoteness import remoteness
 
 CHUNK = 4096
 
@@ -65,31 +67,38 @@ def as_array(points: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def check_values(batch: np.ndarray, space: ParameterSpace) -> None:
-    """Refuse what is not finite, and warn once about points outside the bounds."""
-    lower, upper = space.lower, space.upper
+    """Refuse what is not finite; warn once about points outside the bounds or far from the law."""
+    lower, upper, law = space.lower, space.upper, remoteness(space)
     margin = 1e-12 * (upper - lower)
-    outside, example = 0, ""
+    outside, remote, example, far = 0, 0, "", ""
     for start in range(0, len(batch), CHUNK):
         chunk = batch[start : start + CHUNK]
-        inside = (chunk >= lower - margin) & (chunk <= upper + margin)
-        if inside.all():
+        near = ((chunk >= law.near[0]) & (chunk <= law.near[1])).all(axis=1)
+        if not len(rows := np.flatnonzero(~near | bool(space.copula.pairs))):
             continue
-        if not np.isfinite(chunk).all():
+        if not np.isfinite(chunk := chunk[rows]).all():
             row, column = np.argwhere(~np.isfinite(chunk))[0]
             raise InputError(
-                f"the point at index {start + row} has {space.names[column]} = "
+                f"the point at index {start + rows[row]} has {space.names[column]} = "
                 f"{chunk[row, column]}; every value must be finite, not NaN or infinite"
             )
+        inside = (chunk >= lower - margin) & (chunk <= upper + margin)
         outside += int(np.count_nonzero(~inside.all(axis=1)))
-        row, column = np.argwhere(~inside)[0]
-        example = example or (
-            f"{space.names[column]} = {chunk[row, column]:.12g} is not in "
-            f"[{lower[column]:.12g}, {upper[column]:.12g}]"
-        )
-    if outside:
+        for row, column in np.argwhere(~inside)[:1]:
+            example = example or (
+                f"{space.names[column]} = {chunk[row, column]:.12g} is not in "
+                f"[{lower[column]:.12g}, {upper[column]:.12g}]"
+            )
+        chunk = chunk[inside.all(axis=1)].clip(lower, upper)
+        remote += len(found := chunk[law.of(chunk)])
+        far = far or (describe_point(space.names, found[0]) if len(found) else "")
+    causes = [f"{outside} of {len(batch)} points outside the parameters' bounds ({example})"]
+    causes += [
+        f"{remote} of {len(batch)} points far from all that their distribution draws ({far})"
+    ]
+    if causes := [cause for cause, count in zip(causes, (outside, remote), strict=True) if count]:
         warnings.warn(
-            f"{outside} of {len(batch)} points outside the parameters' bounds ({example}): "
-            "the model was not trained there, and may be less accurate",
+            f"{', and '.join(causes)}: the model was not trained there, and may be less accurate",
             WromWarning,
             stacklevel=4,
         )

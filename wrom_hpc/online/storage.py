@@ -13,7 +13,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.files import atomic
 from wrom_hpc.online.certificate import Certificate, Coercivity
 from wrom_hpc.online.coefficients import AffineCoefficients, Coefficients, Interpolated
-from wrom_hpc.online.data import Fluxes, ModelData, Validation
+from wrom_hpc.online.data import Checks, Fluxes, ModelData, Validation
 from wrom_hpc.online.duals import Dual
 from wrom_hpc.online.quadrature.terms import Quadrature
 from wrom_hpc.reading.expressions import Expression
@@ -27,13 +27,14 @@ FORMAT_VERSION = 3
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROLES = ("operator", "source", "lifting")
-_MODEL = ("operator", "load", "outputs", "lifting_outputs", "resolution", "mesh_outputs")
+_MEASURES = ("resolution", "scales", "mesh_outputs", "mesh_extremes")
+_MODEL = ("operator", "load", "outputs", "lifting_outputs", *_MEASURES)
 _CERTIFICATE = ("table", "slack", "output_norms", "compliance", "rounding", "flux_norms")
 _COERCIVITY = ("reference", "lower", "upper", "regions", "constraints", "signs")
 _VALIDATION = ("points", "outputs", "errors", "energy_errors", "floors")
 _FLUXES = ("indices", "operator", "load")
-_OPTIONAL: tuple[str, ...] = ("resolution", "rounding", "regions", "mesh_outputs", "flux_norms")
-_OPTIONAL += ("constraints", "signs")
+_CHECKS = ("points", "outputs", "shares")
+_OPTIONAL = (*_MEASURES, "rounding", "regions", "flux_norms", "constraints", "signs")
 _DUAL = ("operator", "load", "coupling", "coupled_load")
 
 Arrays = dict[str, np.ndarray]
@@ -189,6 +190,8 @@ def _to_arrays(data: ModelData) -> Arrays:
         arrays |= {f"quadrature/{name}": np.asarray(each, "<f8") for name, each in own.items()}
     if data.validation:
         add("validation/", data.validation, _VALIDATION)
+    if data.checks:
+        add("checks/", data.checks, _CHECKS)
     arrays["description"] = np.array(json.dumps(description).encode("ascii"))
     return arrays
 
@@ -243,6 +246,7 @@ def _from_arrays(arrays: Arrays) -> ModelData:
         output_names=tuple(description["output_names"]),
         certificate=certificate,
         validation=validation,
+        checks=Checks(**take("checks/", _CHECKS)) if "checks/points" in arrays else None,
         quadrature=quadrature,
         symmetric=description.get("symmetric", True),
         duals=tuple(duals),

@@ -18,8 +18,12 @@ from wrom_hpc.solvers.truth import Truth
 
 
 def full_outputs(truth: Truth, points: np.ndarray, solutions: np.ndarray) -> np.ndarray:
-    """(B, S), for the solutions u_0 at these points. Collective."""
+    """(B, S), for the solutions u_0 at these points; NaN for a row of NaN. Collective."""
     discretisation, coefficients = truth.discretisation, truth.coefficients
+    if (failed := total(truth.comm, np.isnan(solutions).any(axis=1) * 1.0) > 0).any():
+        values = np.full((len(points), len(discretisation.outputs)), np.nan)
+        values[~failed] = full_outputs(truth, points[~failed], solutions[~failed])
+        return values
     outputs, fluxes = discretisation.outputs, discretisation.fluxes
     gammas = coefficients.lifting(points)
     values = gammas @ total(truth.comm, truth.lifting @ outputs.T)

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from wrom_hpc.algebra.vectors import dots
-from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.problems.affine import background_of
@@ -89,15 +88,16 @@ def _supply(truth: Truth, points: np.ndarray) -> float:
 
 def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance: float) -> Noise:
     """Estimates near the mean parameter. Collective."""
-    comm, mean = truth.comm, truth.parameters.mean[None]
+    comm, mean = truth.comm, galerkin.typical_point(model)[None]
     thetas = truth.coefficients.operator(
         points := truth.parameters.sample(_DRAWS, seed=0, stream=3)
     )
     points = points[np.argsort(truth.contrasts(thetas))[: _DRAWS // 2]]  # those like the mean
-    try:
-        coordinates = galerkin.solutions(model, points, len(basis))
-    except InputError:  # an interpolant that is not positive there; validation will say so
+    # Any of them may lack a solution, and validation will say so.
+    coordinates = galerkin.or_nan(galerkin.solutions, model, points, len(basis), len(basis))
+    if not len(coordinates := coordinates[~np.isnan(coordinates).any(axis=1)]):
         coordinates = galerkin.solutions(model, mean, len(basis))
+    coordinates = comm.bcast(coordinates)
     typical = np.sqrt(np.mean(coordinates**2, axis=0))
     matrix = np.tensordot(truth.mean_theta, model.operator, 1)
     energy = np.sqrt(np.abs(typical**2 @ np.diag(matrix)))

@@ -16,6 +16,7 @@ from wrom_hpc.solvers.truth import Truth
 # A Gram matrix resolves only this range of squared lengths; smaller ones wait for another pass.
 _GRAM_RANGE = 1e-9
 _PASSES = 8
+_NOTHING = 1e-150  # an allowance whose square underflows belongs to a row of zeros
 _BLOCK = 32
 _RESERVED = 192
 # How far from orthonormal the images' own error may leave a dual span.
@@ -101,7 +102,7 @@ class Span(Rows):
         `images` is the inner product's matrix times the rows, if the caller has that already.
         """
         rows, coordinates = np.ascontiguousarray(rows), np.zeros((len(rows), self.size))
-        scale = np.divide(1.0, allowances, out=np.zeros(len(rows)), where=allowances > 0)
+        scale = np.divide(1.0, allowances, out=np.zeros(len(rows)), where=allowances > _NOTHING)
         for turn in range(_PASSES):
             images = self._norm(rows) if turn or images is None else images
             if self.size:

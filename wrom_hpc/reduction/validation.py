@@ -9,8 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from wrom_hpc.algebra.vectors import dots, multiply
-from wrom_hpc.online import galerkin
-from wrom_hpc.online.data import ModelData, Validation
+from wrom_hpc.online.data import Checks, ModelData, Validation
 from wrom_hpc.online.quadrature import results
 from wrom_hpc.online.quadrature.terms import FINEST
 from wrom_hpc.reduction.outputs import full_outputs
@@ -25,7 +24,7 @@ from wrom_hpc.study.settings import Validation as ValidationSettings
 _TIGHTER, _TIGHTEST = 1e-3, 1e-13
 # An error counts in an effectivity from this multiple of the solve's own, and this relative size.
 _MEASURABLE, _SMALLEST = 30.0, 1e-10
-_BATCH = 8
+BATCH = 8
 
 
 def draws(truth: Truth, samples: int, seed: int) -> np.ndarray:
@@ -52,23 +51,21 @@ class ErrorMeter:
         self._duals = multiply(truth.norm, basis)
 
     def _nested(self, points: np.ndarray) -> Iterator[np.ndarray]:
-        """For each point, the model's solutions at the sizes 1 to N, as (N, N)."""
+        """For each point, the model's solutions at the sizes 1 to N, as (N, N); NaN for none."""
         model = self._model
         if model.quadrature:
             sizes = range(1, len(self._basis) + 1)
             solutions = results.at_sizes(model, points, sizes, with_outputs=False)[0]
             solutions = self._truth.comm.bcast(solutions)  # round-off must not split the verdict
-            results.require_solutions(model, points, solutions[-1])
             yield from solutions.transpose(1, 0, 2)
             return
         thetas, loads = model.coefficients.operator(points), model.coefficients.load(points)
-        for point, theta, load in zip(points, thetas, loads @ model.load, strict=True):
+        for theta, load in zip(thetas, loads @ model.load, strict=True):
+            matrix = np.tensordot(theta, model.operator, 1)
             try:
-                yield _nested_solutions(
-                    np.tensordot(theta, model.operator, 1), load, model.symmetric
-                )
+                yield _nested_solutions(matrix, load, model.symmetric)
             except np.linalg.LinAlgError:
-                raise galerkin.not_positive_definite(model, point) from None
+                yield np.full(matrix.shape, np.nan)
 
     def errors(self, points: np.ndarray, systems: Systems, solutions: np.ndarray) -> np.ndarray:
         """The errors in the problem's norm and in the energy norm, (B, 2, N). Collective.
@@ -104,10 +101,13 @@ def solve_in_full(
     """Turn `guesses` into the solutions, by their true residuals. Collective.
 
     Yields each part of the batch when it is solved, with its systems and its relative errors.
+    Those and the solutions are NaN where none is stable. A nonlinear problem may have several
+    roots, so it starts from rest, and not from the model's answer that it is to check.
     """
-    pointwise = truth.discretisation.pointwise is not None
+    if (pointwise := truth.discretisation.pointwise) and pointwise.nonlinear:
+        guesses[:] = pointwise.rest * truth.terms.free
     exact = truth.discretisation.problem.exact is not None and not pointwise
-    tolerance, step = max(_TIGHTER * tolerance, _TIGHTEST), 1 if exact else _BATCH
+    tolerance, step = max(_TIGHTER * tolerance, _TIGHTEST), 1 if exact else BATCH
     for start in range(0, len(points), step):
         part = slice(start, start + step)
         labels = [f"validation point {index + 1}" for index in indices[part]]
@@ -157,31 +157,46 @@ class Validator:
 
     def _measure(self, indices: np.ndarray) -> None:
         truth, points = self._truth, self._points[indices]
-        solutions = self._approximate(points)
+        solutions = np.zeros((len(points), truth.size))
+        if not (self._quadrature and self._quadrature.nonlinear):
+            solutions = self._approximate(points)
         for part, systems, errors in solve_in_full(
             truth, indices, points, solutions, self._tolerance
         ):
-            values = full_outputs(truth, points[part], solutions[part])
-            norms = truth.norms(solutions[part])
-            floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * norms
-            floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
-            if self._quadrature:  # a solution may be tiny beside its lifting, and all noise
-                scale = self._quadrature.scale
-                floors += truth.pointwise.noise + 5 * FINEST * scale * (norms < 1e-3 * scale)
-            measured = self._meter.errors(points[part], systems, solutions[part])
-            self._rows[indices[part]] = np.column_stack(
-                [values, *measured.transpose(1, 0, 2), floors]
-            )
+            self._rows[indices[part]] = np.nan
+            if len(kept := np.flatnonzero(~np.isnan(errors))):
+                found = points[part][kept], systems[kept], solutions[part][kept], errors[kept]
+                self._rows[indices[part][kept]] = self._compared(*found)
+
+    def _compared(
+        self, points: np.ndarray, systems: Systems, solutions: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        truth = self._truth
+        norms = truth.norms(solutions)
+        floors = np.maximum(_MEASURABLE * errors, _SMALLEST) * norms
+        floors += _MEASURABLE * truth.noise * np.sqrt(systems.betas / systems.alphas)
+        if self._quadrature:  # a solution may be tiny beside its lifting, and all noise
+            scale = self._quadrature.scale
+            floors += truth.pointwise.noise + 5 * FINEST * scale * (norms < 1e-3 * scale)
+        measured = self._meter.errors(points, systems, solutions).transpose(1, 0, 2)
+        return np.column_stack([full_outputs(truth, points, solutions), *measured, floors])
 
     def steps(self) -> Iterator[int]:
         team = self._truth.team
         while (start := self.solves) < self.total:
-            count = min(_BATCH * team.groups, self.total - start)
+            count = min(BATCH * team.groups, self.total - start)
             team.together(partial(self._measure, start + np.array(team.mine(count), dtype=int)))
             team.exchange(self._rows[start : start + count])
             self.solves += count
             yield self.solves
 
-    def result(self) -> Validation:
+    def result(self) -> tuple[Validation | None, Checks | None]:
+        """The draws at which the full problem and the model both have a solution, and the rest."""
         outputs, errors, energies, floors = np.split(self._rows, self._splits, axis=1)
-        return Validation(self._points, outputs, errors, energies, floors[:, 0])
+        failed = np.isnan(np.hstack([floors, errors[:, -1:]])).any(axis=1)
+        parts = self._points, outputs, errors, energies, floors[:, 0]
+        others = Checks(self._points, outputs, np.full(self.total, 1 / self.total))
+        return (
+            None if failed.all() else Validation(*(each[~failed] for each in parts)),
+            others.subset(failed) if failed.any() else None,
+        )

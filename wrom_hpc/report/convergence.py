@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from wrom_hpc.online import galerkin
-from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.online.uncertainty.model_error import relative_errors
 from wrom_hpc.reading.tables import write_csv
 from wrom_hpc.report.words import aligned, number
 
@@ -75,7 +75,7 @@ def convergence(model: ReducedModel) -> Convergence | None:
     means = (
         np.mean(errors**2, axis=0),
         validation.energy_errors.mean(axis=0),
-        _relative(data, errors),
+        relative_errors(data, errors),
     )
     if data.bound_kind is None:
         return Convergence(*means)
@@ -91,22 +91,6 @@ def convergence(model: ReducedModel) -> Convergence | None:
         np.fmin.reduce(effectivities, axis=0),
         np.fmax.reduce(effectivities, axis=0),
     )
-
-
-def relative_error(data: ModelData) -> float | None:
-    """The whole model's relative error; None if not measured, 0 if too small to measure."""
-    if data.validation is None or not data.validation.errors.size:
-        return None
-    errors = data.validation.errors[:, -1:]
-    return float(_relative(data, errors * (errors > data.validation.floors[:, None]))[0])
-
-
-def _relative(data: ModelData, errors: np.ndarray) -> np.ndarray:
-    """Root mean squares of errors (V, N), over that of the solution less its lifted part."""
-    assert data.validation is not None
-    reduced = galerkin.solutions(data, data.validation.points, data.operator.shape[1])
-    square = np.sum(reduced**2) + np.sum(data.validation.errors[:, -1:] ** 2)
-    return np.sqrt(np.sum(errors**2, axis=0) / (square or 1.0))
 
 
 def error_table(model: ReducedModel) -> str:

@@ -29,7 +29,8 @@ def overview(path: Path) -> str:
 
 def _statistics(model: ReducedModel, statistics: dict[str, Any]) -> str:
     table = words.aligned(words.statistics_rows(statistics), text_columns=1)
-    return "\n".join([table, *map(words.printable, words.advice(model, statistics))])
+    lines = [*words.probability_lines(statistics), *words.advice(model, statistics)]
+    return "\n".join([table, *map(words.printable, lines)])
 
 
 def _timings(summary: dict[str, Any]) -> str:

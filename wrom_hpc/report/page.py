@@ -7,7 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from wrom_hpc.files import atomic, write_text
+from wrom_hpc.online import galerkin
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.online.uncertainty.draws import quantile_function
 from wrom_hpc.report import words
@@ -15,7 +18,7 @@ from wrom_hpc.report.convergence import convergence
 from wrom_hpc.report.picture import FieldPicture
 from wrom_hpc.sampling.space import generator
 
-_HISTOGRAM_SAMPLES = 20_000
+_HISTOGRAM_SAMPLES = 4096, 20_000
 _HISTOGRAM_STREAM = 3
 _MOST_DETAILED_OUTPUTS = 12
 _MOST_SOBOL_BARS = 12
@@ -102,9 +105,11 @@ def _output_details(model: ReducedModel, statistics: Mapping[str, Any]) -> list[
 
     space = data_of(model).parameters
     unit = generator(statistics["seed"], _HISTOGRAM_STREAM).random(
-        (_HISTOGRAM_SAMPLES, space.dimension)
+        (int(np.clip(statistics["samples"], *_HISTOGRAM_SAMPLES)), space.dimension)
     )
-    values = model.outputs(quantile_function(space, statistics["samples"])(unit))
+    points = quantile_function(space, statistics["samples"])(unit)
+    cloud = galerkin.outputs_or_nan(data_of(model), points, model.size)
+    values = dict(zip(model.output_names, cloud[~np.isnan(cloud).any(axis=1)].T, strict=True))
     details = []
     for name, output in list(statistics["outputs"].items())[:_MOST_DETAILED_OUTPUTS]:
         totals = {key: total for key, total in output["sobol_total"].items() if total is not None}
@@ -114,6 +119,8 @@ def _output_details(model: ReducedModel, statistics: Mapping[str, Any]) -> list[
             output
             | {
                 "name": name,
+                "estimates": words.estimate_rows(output),
+                "notes": words.probability_notes(model, output) + words.mesh_notes(output),
                 "histogram": distribution_plot(values[name], output["mean"], marks),
                 "leading": leading,
                 "scale": max([*totals.values(), 1e-300]),

@@ -7,8 +7,10 @@ from typing import Any
 
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.online.quadrature.terms import Quadrature
+from wrom_hpc.online.uncertainty.advice import better_model, finer_mesh
 from wrom_hpc.reading.text import listing
 
+_SWAYED = 100.0  # a probability below this multiple of what the bounds cut off may feel that
 _METHODS = {"pod": "weighted POD", "greedy": "greedy"}
 _BOUNDS = {
     "rigorous": "rigorous",
@@ -114,15 +116,6 @@ def parameter_rows(model: ReducedModel) -> list[list[str]]:
     ]
 
 
-def finer_mesh_in_words(metadata: Mapping[str, Any]) -> str:
-    """How to lessen the mesh error of a model with this metadata."""
-    problem = metadata.get("study", {}).get("problem") or {}
-    keys = {"diffusion": "problem.refine", "thermal-block": "problem.cells"}
-    if problem.get("kind") not in keys:
-        return "give the problem a finer mesh"
-    return f"raise {keys[problem['kind']]}" + " or problem.degree" * (problem["degree"] == 1)
-
-
 def _errors(output: Mapping[str, Any]) -> dict[str, float | None]:
     """The three errors of an output's mean."""
     return {
@@ -157,16 +150,102 @@ def statistics_rows(statistics: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
+def _probability(output: Mapping[str, Any], limit: str) -> str:
+    """A probability that no sample tells from 0 or 1 is known only by its interval."""
+    value, (low, high) = output["exceedance"][limit], output["exceedance_interval"][limit]
+    if value in (0, 1):
+        return f"below {high:.0e}" if value == 0 else f"above 1 - {1 - low:.0e}"
+    return number(value, ".5g")
+
+
+def probability_lines(statistics: Mapping[str, Any]) -> list[str]:
+    """For a terminal. Statistics that were stored without intervals have none."""
+    return [
+        f"probability of {name} above {limit}: {_probability(output, limit)}"
+        for name, output in statistics["outputs"].items()
+        for limit in output.get("exceedance_interval", ())
+    ]
+
+
+def estimate_rows(output: Mapping[str, Any]) -> list[list[str]]:
+    """A header, then each statistic of one output with its three kinds of error."""
+    sampling, model, mesh = (
+        output["sampling_error"],
+        output["model_error"],
+        output["mesh_error"] or {},
+    )
+    measured, rows = (
+        model["measured"] or {},
+        [["", "estimate", "standard error", "model error", "mesh error"]],
+    )
+
+    def add(label: str, value: str, *errors: float | None) -> None:
+        forms = ".1e", ".1e", "+.1e"
+        rows.append([label, value, *map(number, [*errors, None, None], forms)])
+
+    add(
+        "mean",
+        number(output["mean"], ".8g"),
+        sampling["mean"],
+        measured.get("mean"),
+        mesh.get("mean"),
+    )
+    if mesh and output["mean"] is not None:
+        error = math.hypot(sampling["mean"] or 0.0, mesh["standard_error"] or 0.0)
+        add("mean with its mesh error added", number(output["mean"] + mesh["mean"], ".8g"), error)
+    if corrected := output["multi_fidelity"]:
+        add("multi-fidelity mean", number(corrected["mean"], ".8g"), corrected["standard_error"])
+    errors = sampling["std"], measured.get("rms"), mesh.get("std")
+    add("standard deviation", number(output["std"], ".8g"), *errors)
+    for level, value in output["quantiles"].items():
+        at_level = (each.get("quantiles", {}).get(level) for each in (sampling, model, mesh))
+        add(f"quantile {level}", number(value, ".8g"), *at_level)
+    for limit in output["exceedance"]:
+        at_limit = (each.get("exceedance", {}).get(limit) for each in (sampling, model, mesh))
+        add(f"probability above {limit}", _probability(output, limit), *at_limit)
+    return rows
+
+
+def probability_notes(model: ReducedModel, output: Mapping[str, Any]) -> list[str]:
+    """What the samples cannot tell of small probabilities."""
+    tails = [min(value, 1 - value) for value in output["exceedance"].values()]
+    notes, lost = [], data_of(model).parameters.cut_off
+    if 0 in tails:
+        notes.append(
+            "Where no sample lies beyond a threshold, its limit holds with 95% confidence."
+        )
+    if any(tail < _SWAYED * lost for tail in tails):
+        notes.append(
+            f"The parameters' default bounds cut off {lost:.1e} of their probability. A small "
+            "probability may lack up to that much; wider bounds bring it back."
+        )
+    return notes
+
+
+def mesh_notes(output: Mapping[str, Any]) -> list[str]:
+    """How sure the mesh error is."""
+    if not (mesh := output["mesh_error"]):
+        return []
+    order = (
+        "an assumed order of 2"
+        if mesh["order"] is None
+        else f"the measured order {mesh['order']:.2g}"
+    )
+    low, high = (number(each, "+.1e") for each in mesh["interval"])
+    return [f"The mesh errors rest on {order}. That of the mean may lie between {low} and {high}."]
+
+
 def advice(model: ReducedModel, statistics: Mapping[str, Any]) -> list[str]:
     """Sentences on which error to reduce first, and on a mesh error that is not known."""
     data = data_of(model)
     mends = {
-        "mesh": finer_mesh_in_words(data.metadata),
-        "model": "raise reduction.size, or train on more nodes",
+        "mesh": finer_mesh(data),
+        "model": better_model(data),
         "sampling": "raise statistics.samples",
     }
     outputs, sentences = statistics["outputs"], []
     start = "Of the other two, reduce" if data.mesh_outputs is None else "Reduce"
+    outputs = {name: outputs[name] for name in (data.output_names[index] for index in data.asked)}
     for kind, mend in mends.items():
         if names := [name for name, output in outputs.items() if _largest(output) == kind]:
             which = "" if len(names) == len(outputs) else f" for {listing(names, 6)}"

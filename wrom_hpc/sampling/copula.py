@@ -79,13 +79,18 @@ class Copula:
         unit[..., axes] = special.ndtri(unit[..., axes]).clip(-_REACH, _REACH)
         return self.from_normal(unit)
 
+    def added_distance(self, scores: np.ndarray) -> np.ndarray:
+        """What it adds to the squared Mahalanobis distance of normal scores (M, K)."""
+        total = np.zeros(len(scores))
+        for group, factor in self._factors:
+            plain = solve_triangular(factor, scores[:, group].T, lower=True, check_finite=False)
+            total += (plain**2 - scores[:, group].T ** 2).sum(axis=0)
+        return total
+
     def log_density(self, distributions: Sequence[Distribution], points: np.ndarray) -> np.ndarray:
         """What it adds to the marginals' at points (M, K). It is kept finite on the bounds."""
-        total = np.zeros(len(points))
-        for group, factor in self._factors:
-            below, above = np.stack([distributions[a].tails(points[:, a]) for a in group], axis=1)
-            z = np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above).clip(0))
-            z = z.clip(-_REACH, _REACH)
-            plain = solve_triangular(factor, z, lower=True, check_finite=False)
-            total += (z**2 - plain**2).sum(axis=0) / 2 - np.log(np.diag(factor)).sum()
-        return total
+        scores = np.zeros(points.shape)
+        for axis in (axis for group in self.groups for axis in group):
+            scores[:, axis] = distributions[axis].scores(points[:, axis]).clip(-_REACH, _REACH)
+        volume = sum(np.log(np.diag(factor)).sum() for _, factor in self._factors)
+        return -self.added_distance(scores) / 2 - volume

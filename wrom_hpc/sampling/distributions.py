@@ -64,6 +64,17 @@ class Distribution(ABC):
         with np.errstate(divide="ignore"):
             return self._tails(np.clip(x, *self.bounds))
 
+    def scores(self, x: np.ndarray) -> np.ndarray:
+        """The standard normal values with the same probability below them."""
+        below, above = self.tails(x)
+        scores = special.ndtri(np.minimum(below, above).clip(0.0)).clip(-_NORMAL_REACH)
+        return np.where(below < above, scores, -scores)
+
+    @property
+    def mass(self) -> float:
+        """The probability of the bounds before truncation."""
+        return 1.0
+
     def gauss(self, count: int) -> Rule:
         """Nodes and weights, each (count,), exact for polynomials below degree 2 count."""
         nodes, weights = _cached_gauss(self, count)
@@ -229,7 +240,6 @@ class _FromNormal(Distribution):
 
     @property
     def mass(self) -> float:
-        """The probability of the bounds before truncation."""
         return self._standard.mass
 
     def _quantile(self, u: np.ndarray) -> np.ndarray:
@@ -336,7 +346,6 @@ class Gamma(Distribution):
 
     @cached_property
     def mass(self) -> float:
-        """The probability of the bounds before truncation."""
         ends = np.divide(self.bounds, self.scale)
         if ends[0] > self.shape:
             return float(-np.diff(special.gammaincc(self.shape, ends))[0])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wrom_hpc.sampling.copula import Copula
-from wrom_hpc.sampling.distributions import Distribution
+from wrom_hpc.sampling.distributions import TAIL_MASS, Distribution
 from wrom_hpc.sampling.families import distribution_from_data
 
 
@@ -58,6 +58,12 @@ class ParameterSpace:
         return np.array(
             [each.mean if each.mode is None else each.mode for each in self.distributions]
         )
+
+    @property
+    def cut_off(self) -> float:
+        """The probability that default bounds take from parameters whose law has none."""
+        losses = (1 - each.mass for each in self.distributions)
+        return sum(loss for loss in losses if abs(loss / (2 * TAIL_MASS) - 1) < 1e-3)
 
     @property
     def groups(self) -> dict[str, list[int]]:

@@ -43,7 +43,7 @@ class Systems:
     def __len__(self) -> int:
         return len(self.thetas)
 
-    def __getitem__(self, part: slice) -> Systems:
+    def __getitem__(self, part: slice | np.ndarray) -> Systems:
         arrays = self.thetas[part], self.loads[part], self.alphas[part], self.betas[part]
         return Systems(*arrays, self.matrix, self.kind)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property, reduce
 
 import numpy as np
@@ -35,14 +36,47 @@ class Equations:
         self._vectors = self.load @ data.load
         values = dict(zip(data.parameters.names, points.T, strict=True))
         self.known = [term.known(values) for term in self.quadrature.terms]
+        rest = self.quadrature.rest
+        self.rest = np.zeros(data.operator.shape[1]) if rest is None else rest
+        using = [self.quadrature.solution in term.formula.names for term in self.quadrature.terms]
+        conducts = [term.conducts for term in self.quadrature.terms]
+        self._reacts = np.greater(using, conducts)
+        self.is_symmetric = data.symmetric and not np.logical_and(using, conducts).any()
 
     def locals(
-        self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL
+        self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL, reacting: bool = False
     ) -> Iterator[tuple[Term, Local]]:
+        """Each term at its points; or only the sources and fluxes that are `reacting` to u."""
         states = np.hstack([self.gammas[rows], coordinates])
-        for term, known in zip(self.quadrature.terms, self.known, strict=True):
+        for index in np.flatnonzero(self._reacts | (not reacting)):
+            term, known = self.quadrature.terms[index], self.known[index]
             own = {name: values[rows] for name, values in known.items()}
             yield term, term.at(own, self.quadrature.solution, states)
+
+    def grows(self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL) -> np.ndarray:
+        """(B,): whether a source or a flux grows with u at any point."""
+        found = np.zeros(len(coordinates), dtype=bool)
+        with np.errstate(all="ignore"):
+            for _, local in self.locals(coordinates, rows, reacting=True):
+                found |= (local.stiffness < 0).any(axis=1)
+        return found
+
+    def gains(self, coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(B, n): those that grow, differentiated by a uniform rise and tested with the modes."""
+        modes = slice(self.gammas.shape[1], self.gammas.shape[1] + coordinates.shape[1])
+        gains = np.zeros(coordinates.shape)
+        for term, local in self.locals(coordinates, rows, reacting=True):
+            gains -= (local.stiffness.clip(max=0.0) * term.weights) @ term.values[modes].T
+        return gains
+
+    def residuals(self, coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Those of `linearised`, without the cost of the Jacobians."""
+        size, first = coordinates.shape[1], self.gammas.shape[1]
+        images = np.tensordot(coordinates, self.data.operator[:, :size, :size], axes=(1, 2))
+        residuals = np.einsum("bq,bqi->bi", self.theta[rows], images) - self._vectors[rows, :size]
+        for term, local in self.locals(coordinates, rows):
+            residuals += tested(term, local, slice(first, first + size))
+        return residuals
 
     def linearised(
         self, coordinates: np.ndarray, rows: np.ndarray | slice = ALL, definite: bool = False
@@ -105,3 +139,16 @@ def tested(term: Term, local: Local, functions: slice) -> np.ndarray:
     if term.conducts:
         sums[~(local.stiffness.min(axis=1, initial=np.inf) > 0)] = np.nan
     return sums
+
+
+def steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Each solves matrix step = -residual; NaN where it is singular."""
+    try:
+        moves = np.linalg.solve(matrices, -residuals[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        moves = np.full(residuals.shape, np.nan)
+        for matrix, residual, step in zip(matrices, residuals, moves, strict=True):
+            with suppress(np.linalg.LinAlgError):
+                step[:] = np.linalg.solve(matrix, -residual)
+    moves[~np.isfinite(moves).all(axis=1)] = np.nan
+    return moves

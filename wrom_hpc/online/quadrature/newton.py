@@ -1,31 +1,36 @@
-"""A damped Newton method on a batch of reduced equations, each point at its own pace."""
+"""A batch of reduced equations, solved for the stable states, each point at its own pace.
+
+Only a source or a flux that grows with the solution can make a root unstable, or give a second
+one. Where none does, a damped Newton method is enough. Elsewhere time decides.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from wrom_hpc.online.data import ModelData
-from wrom_hpc.online.quadrature.equations import ALL, Equations
+from wrom_hpc.online.quadrature.continuation import follow
+from wrom_hpc.online.quadrature.dynamics import ReducedDynamics, are_stable, norms
+from wrom_hpc.online.quadrature.equations import ALL, Equations, steps
 
 _EVALUATIONS = 120
 # Shares of the solution's norm: a step after which the error is negligible, since it is about the
 # step's square; and one that may be all round-off.
 _LAST_STEP, _NOISE = 1e-7, 1e-5
 _LEAST_DAMPING = 1e-10
-# Where Newton's method fails, springs tie the solution to its liftings, and are eased in turn.
-SPRINGS = (*(8.0**power for power in range(5, -5, -1)), 0.0)
-# A kink or a steep conductivity can trap it all the same. Then it starts after rounds of Picard's
-# steps, each shortened by RELAXATION, which need not lessen the residual.
+# Shares of the way from rest to a root, at which the formulas are checked for growth.
+ON_THE_WAY = (1 / 3, 2 / 3, 1.0)
+# A kink or a steep conductivity can trap both methods. Then Newton's starts after rounds of
+# Picard's steps, each shortened by RELAXATION, which need not lessen the residual.
 ROUNDS, PICARD_STEPS, RELAXATION = 4, 20, 0.5
 _STARTS: WeakKeyDictionary[ModelData, np.ndarray] = WeakKeyDictionary()
 
 
 def solutions(equations: Equations, sizes: Sequence[int]) -> Iterator[np.ndarray]:
-    """The coordinates (B, n) for each of the falling `sizes`. A row of NaN has no solution."""
+    """The coordinates (B, n) for each of the falling `sizes`. NaN where none is stable."""
     guesses = np.zeros((equations.count, sizes[0]))
     if not equations.quadrature.nonlinear:
         if len(sizes) == 1 and equations.in_lanes(sizes[0]):
@@ -45,7 +50,7 @@ def _start(data: ModelData) -> np.ndarray:
     """The solution at the mean parameter. A reaction may have several, and so starts from rest."""
     if data not in _STARTS:
         equations = Equations(data, data.parameters.mean[None])
-        start = np.zeros((1, data.operator.shape[1]))
+        start = equations.rest[None]
         if all(term.conducts for term in equations.quadrature.terms):
             start = np.nan_to_num(_any_way(equations, start))
         _STARTS[data] = start[0]
@@ -53,17 +58,22 @@ def _start(data: ModelData) -> np.ndarray:
 
 
 def _any_way(equations: Equations, guesses: np.ndarray) -> np.ndarray:
-    found = _newton(equations, np.arange(equations.count), guesses, 0.0)
-    for way in _with_springs, _after_picard:
-        if len(failed := np.flatnonzero(np.isnan(found).any(axis=1))):
-            found[failed] = way(equations, failed, 0 * guesses[failed])
+    found, rest = np.full(guesses.shape, np.nan), 0 * guesses + equations.rest[: guesses.shape[1]]
+    rows = np.flatnonzero(~equations.grows(rest))
+    found[rows] = _newton(equations, rows, guesses[rows])
+    for share in ON_THE_WAY:
+        found[equations.grows(rest + share * (found - rest))] = np.nan
+    if not len(rows := np.flatnonzero(np.isnan(found).any(axis=1))):
+        return found
+    with np.errstate(all="ignore"):
+        outcome = follow(ReducedDynamics(equations, rows), rest[rows])
+    settled = rows[outcome.settled]
+    found[settled] = _newton(equations, settled, outcome.states[outcome.settled])
+    if len(rows := rows[np.isnan(found[rows]).any(axis=1) & ~outcome.run_away]):
+        roots = _after_picard(equations, rows, rest[rows])
+        stable = are_stable(equations.linearised(roots, rows)[1], equations.is_symmetric)
+        found[rows] = np.where((stable | ~equations.grows(roots, rows))[:, None], roots, np.nan)
     return found
-
-
-def _with_springs(equations: Equations, rows: np.ndarray, current: np.ndarray) -> np.ndarray:
-    for spring in SPRINGS:
-        current = _newton(equations, rows, current, spring)
-    return current
 
 
 def _after_picard(equations: Equations, rows: np.ndarray, current: np.ndarray) -> np.ndarray:
@@ -72,33 +82,14 @@ def _after_picard(equations: Equations, rows: np.ndarray, current: np.ndarray) -
         for _ in range(PICARD_STEPS):
             residuals, matrices = equations.linearised(current[active], rows[active], definite=True)
             current[active] += RELAXATION * steps(matrices, residuals)
-        results[active] = _newton(equations, rows[active], current[active], 0.0)
+        results[active] = _newton(equations, rows[active], current[active])
         active = np.flatnonzero(np.isnan(results).any(axis=1) & np.isfinite(current).all(axis=1))
         if not len(active):
             break
     return results
 
 
-def steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Each solves matrix step = -residual; NaN where it is singular."""
-    try:
-        moves = np.linalg.solve(matrices, -residuals[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        moves = np.full(residuals.shape, np.nan)
-        for matrix, residual, step in zip(matrices, residuals, moves, strict=True):
-            with suppress(np.linalg.LinAlgError):
-                step[:] = np.linalg.solve(matrix, -residual)
-    moves[~np.isfinite(moves).all(axis=1)] = np.nan
-    return moves
-
-
-def _norms(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("bi,bi->b", rows, rows))
-
-
-def _newton(
-    equations: Equations, rows: np.ndarray, guesses: np.ndarray, spring: float
-) -> np.ndarray:
+def _newton(equations: Equations, rows: np.ndarray, guesses: np.ndarray) -> np.ndarray:
     """The modes are orthonormal, so a residual's length is its dual norm, and judges each step."""
     results, current, moves = np.full(guesses.shape, np.nan), guesses.copy(), 0 * guesses
     merits, damping = np.full(len(rows), np.inf), np.ones(len(rows))
@@ -110,17 +101,14 @@ def _newton(
             trials = current[active] + damping[active, None] * moves[active]
             chosen = ALL if len(active) == equations.count else rows[active]
             residuals, matrices = equations.linearised(trials, chosen)
-            if spring:
-                residuals += spring * trials
-                matrices += spring * np.eye(trials.shape[1])
-            found = _norms(residuals)
+            found = norms(residuals)
             better = found < (1 - 1e-4 * damping[active]) * merits[active]
             moved = active[better]
             current[moved], merits[moved] = trials[better], found[better]
             moves[moved] = steps(matrices[better], residuals[better])
             damping[active] = np.minimum(damping[active] * np.where(better, 4.0, 0.4), 1.0)
-            lengths = _norms(moves[active])
-            scales = _norms(current[active]) + equations.quadrature.scale
+            lengths = norms(moves[active])
+            scales = norms(current[active]) + equations.quadrature.scale
             started = np.isfinite(merits[active])
             done = started & (lengths <= np.where(better, _LAST_STEP, _NOISE) * scales)
             results[active[done]] = current[active[done]] + moves[active[done]]

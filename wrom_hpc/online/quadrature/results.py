@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import NoSolution
 from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.online.data import ModelData, affine_outputs
 from wrom_hpc.online.quadrature import newton
+from wrom_hpc.online.quadrature.blind_spots import BlindSpots
 from wrom_hpc.online.quadrature.equations import Equations, batches
+
+_BLIND_SPOTS: WeakKeyDictionary[ModelData, BlindSpots | None] = WeakKeyDictionary()
 
 
 def at_sizes(
@@ -50,15 +54,16 @@ def require_solutions(data: ModelData, points: np.ndarray, results: np.ndarray) 
     point = describe_point(data.parameters.names, points[failed[0]])
     others = f", nor at {len(failed) - 1:,} more points of its batch" * (len(failed) > 1)
     if data.quadrature.nonlinear:
-        raise InputError(
-            f"the model's Newton method does not converge at {point}{others}; the problem may have "
-            "no solution there, or none with a positive conductivity: keep the parameters where it "
-            "has one, or raise reduction.size"
+        raise NoSolution(
+            f"the model has no stable solution at {point}{others}, as in a thermal runaway, or "
+            'none with a positive conductivity; outputs(points, failures="nan") marks such points',
+            failed.tolist(),
         )
     keys = " or ".join(f"problem.{term.key}" for term in data.quadrature.terms[:4])
-    raise InputError(
+    raise NoSolution(
         f"the model has no solution at {point}{others}, since {keys} is not positive and finite "
-        "there; keep the parameters where it is"
+        "there; keep the parameters where it is",
+        failed.tolist(),
     )
 
 
@@ -70,11 +75,30 @@ def indicators(
     Each is the distance to the whole model, plus that one's error. That is scaled from how much
     its last modes still change, by the rate at which the training set's error fell over them.
     """
+    states, _, errors, of_outputs = _compared(data, points, sizes)
+    require_solutions(data, points, states)
+    if data not in _BLIND_SPOTS:
+        _BLIND_SPOTS[data] = _blind_spots(data)
+    if spots := _BLIND_SPOTS[data]:
+        missed = spots.at(data, states)
+        errors, of_outputs = errors + missed[0], of_outputs + missed[1]
+    return errors, of_outputs
+
+
+def _blind_spots(data: ModelData) -> BlindSpots | None:
+    if data.checks is None:
+        return None
+    points = np.vstack([each.points for each in (data.checks, data.validation) if each])
+    states, outputs, _, (of_outputs,) = _compared(data, points, [data.operator.shape[1]])
+    return BlindSpots.of(data, states, outputs, of_outputs)
+
+
+def _compared(data: ModelData, points: np.ndarray, sizes: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """The whole model's solutions and outputs, and the estimates that its own modes give."""
     quadrature, whole = data.quadrature, data.operator.shape[1]
     assert quadrature is not None and quadrature.indicator is not None
     coarser, factors = quadrature.indicator
     solutions, outputs = at_sizes(data, points, [whole, *coarser.astype(int), *sizes])
-    require_solutions(data, points, solutions[0])
     rest = 1 + len(coarser)
 
     def estimates(distances: np.ndarray) -> np.ndarray:
@@ -83,4 +107,4 @@ def indicators(
 
     noise = 0.0 if data.resolution is None else data.resolution
     errors = estimates(np.linalg.norm(solutions - solutions[0], axis=2))
-    return errors, estimates(np.abs(outputs - outputs[0])) + noise
+    return solutions[0], outputs[0], errors, estimates(np.abs(outputs - outputs[0])) + noise

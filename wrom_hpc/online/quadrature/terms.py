@@ -16,6 +16,7 @@ from wrom_hpc.reading.derivatives import differentiate
 from wrom_hpc.reading.expressions import Expression
 
 ARRAYS = ("weights", "offsets", "slopes", "values", "gradients")
+_OPTIONAL = ("indicator", "rest")
 FINEST = 3e-8  # the least relative error that the fit of a quadrature resolves
 # A table of products pays for a batch of this many points, if it has at most so many entries.
 _TABLE_POINTS, _TABLE_ENTRIES = 32, 2**25
@@ -166,6 +167,7 @@ class Quadrature:
         error: what the quadrature changes of a solution, relative to `scale`, at fresh draws.
         indicator: (2, 3), smaller sizes, and what multiplies their distances to the whole
             model to give its error. None if the study asked for no bound.
+        rest: (N,), the state from which time starts, if that is not the liftings alone.
     """
 
     terms: tuple[Term, ...]
@@ -174,6 +176,7 @@ class Quadrature:
     scale: float
     error: float = 0.0
     indicator: np.ndarray | None = None
+    rest: np.ndarray | None = None
 
     @property
     def count(self) -> int:
@@ -187,8 +190,7 @@ class Quadrature:
             for t in self.terms
         ]
         arrays = {f"{i}/{n}": getattr(t, n) for i, t in enumerate(self.terms) for n in ARRAYS}
-        if self.indicator is not None:
-            arrays["indicator"] = self.indicator
+        arrays |= {n: getattr(self, n) for n in _OPTIONAL if getattr(self, n) is not None}
         facts = {key: getattr(self, key) for key in ("solution", "nonlinear", "scale", "error")}
         return facts | {"terms": texts}, arrays
 
@@ -204,5 +206,5 @@ class Quadrature:
             )
             for index, each in enumerate(data["terms"])
         )
-        facts = (data[key] for key in ("solution", "nonlinear", "scale", "error"))
-        return cls(terms, *facts, indicator=arrays.get("indicator"))  # type: ignore[misc]
+        facts = {key: data[key] for key in ("solution", "nonlinear", "scale", "error")}
+        return cls(terms, **facts, indicator=arrays.get("indicator"), rest=arrays.get("rest"))

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from wrom_hpc.online.uncertainty.empirical import Empirical
+
 Estimate = tuple[np.ndarray, np.ndarray]
 
 _KURTOSIS, _FEW, _HANDFUL = 15, 200, 10
@@ -63,22 +65,15 @@ def exceedance(replicates: Sequence[np.ndarray], thresholds: Sequence[float]) ->
     return jackknife(lambda s: s[1:] / s[0], sums)
 
 
-def quantiles(replicates: Sequence[np.ndarray], levels: Sequence[float]) -> Estimate:
-    """Quantiles. The error of the probability at each is carried over by the quantile function."""
-    ordered = np.concatenate(replicates)
-    ordered.sort()
-
-    def quantile(level: np.ndarray) -> np.ndarray:
-        position = np.clip(level, 0, 1) * (len(ordered) - 1)
-        below = position.astype(int)
-        above = np.minimum(below + 1, len(ordered) - 1)
-        return ordered[below] + (position - below) * (ordered[above] - ordered[below])
-
-    wanted = np.array(levels, dtype=float)
+def quantiles(
+    replicates: Sequence[np.ndarray], law: Empirical, levels: Sequence[float]
+) -> Estimate:
+    """Those of their `law`. The error of the probability at each is carried over by that."""
+    wanted, quantile = np.array(levels, dtype=float), law.quantile
     values = quantile(wanted)
     if len(replicates) < 2:
         return values, np.full(len(values), np.nan)
-    spread = exceedance(replicates, values.tolist())[1]
+    spread = np.maximum(exceedance(replicates, values.tolist())[1], 1 / law.count)
     return values, (quantile(wanted + spread) - quantile(wanted - spread)) / 2
 
 

@@ -1,13 +1,21 @@
-"""The error that the mesh makes in an output, from its values on one or two refinements."""
+"""The error that the mesh makes in an output, from its values on one or two refinements.
 
-from typing import Any
+The changes from mesh to mesh are continued as a geometric series (Richardson's extrapolation).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty.empirical import Empirical
+from wrom_hpc.online.uncertainty.model_error import reaches
 
-# The order of convergence that is assumed, and the range in which a measured one is believed.
-_USUAL_ORDER, _ORDERS = 2.0, (0.75, 4.0)
+# The order that is assumed, and the range in which a measured one is believed. The corners of a
+# checkerboard give 0.4 at a contrast of 40, and that is taken as the worst that may be hidden.
+USUAL_ORDER, ORDERS, _WORST_ORDER = 2.0, (0.25, 4.0), 0.4
+_LEAST_OWN_ORDER = 0.75  # of a single extreme sample, whose ratio is less sure
 _LEAST_FOR_SLOPE = 4
 # Round-off on the finer meshes, as a multiple of the model's resolution and of the output.
 _NOISE, _ROUND_OFF = 100.0, 1e-12
@@ -19,30 +27,93 @@ def is_noise(data: ModelData, index: int, mean: float, error: float) -> bool:
     return bool(error <= _NOISE * resolution + _ROUND_OFF * abs(mean))
 
 
-def mesh_error(data: ModelData, index: int, mean: float) -> dict[str, Any] | None:
-    """Exact less this mesh's values, for an output with this `mean`; None if not measured.
+def _extrapolated(steps: np.ndarray, order: float | np.ndarray) -> np.ndarray:
+    return steps.sum(axis=0) + steps[-1] / (2**order - 1)
 
-    The changes from mesh to mesh are continued as a geometric series. The draws are few, so
-    their errors are then fitted by a line in the output's value, and read off at its mean.
+
+def worst_errors(values: np.ndarray) -> np.ndarray:
+    """How large the errors may be at the worst order, from `values` (2, ...) on two meshes."""
+    return np.abs(_extrapolated(np.diff(values, axis=0), _WORST_ORDER))
+
+
+@dataclass(frozen=True, eq=False)
+class MeshError:
+    """Exact less this mesh's values. What is not known is NaN.
+
+    Attributes:
+        order: the measured one.
+        interval: the error of the mean at half and twice that order; without one, at any.
+        knots: (2, P), values of the output and their errors. P = 0 without extreme samples.
+            They include those at the thresholds, which the moments leave out among typical draws.
+    """
+
+    mean: float
+    standard_error: float
+    rms: float
+    std: float
+    order: float
+    interval: tuple[float, float]
+    knots: np.ndarray
+
+    def at(self, law: Empirical, values: np.ndarray) -> np.ndarray:
+        """The errors of the quantiles with these values."""
+        scores = law.scores(self.knots[0])
+        known = [reaches(scores, float(score)) for score in law.scores(values)]
+        return np.where(known, np.interp(values, *self.knots) if len(scores) else 0.0, np.nan)
+
+    def exceedance(self, law: Empirical, thresholds: Sequence[float]) -> np.ndarray:
+        """The errors of the probabilities above these."""
+        if not self.knots.size or not len(thresholds):
+            return np.full(len(thresholds), np.nan)
+        exact = Empirical(law.ordered + np.interp(law.ordered, *self.knots))
+        return exact.above(thresholds) - law.above(thresholds)
+
+
+def mesh_error(data: ModelData, index: int, law: Empirical) -> MeshError | None:
+    """For an output with this sampled `law`; None if not measured.
+
+    The typical draws are few, so their errors are fitted by a line in the output's value. Beyond
+    their range, it bends to pass through the errors of the extreme samples.
     """
     if data.mesh_outputs is None:
         return None
-    values = data.mesh_outputs[:, :, index]
-    steps, order = np.diff(values, axis=0), None
+    values, mean = data.mesh_outputs[:, :, index], float(law.ordered.mean())
+    steps, order = np.diff(values, axis=0), np.nan
     is_real = not is_noise(data, index, mean, np.abs(steps[0]).max())
     if len(steps) > 1 and is_real and (product := steps[0] @ steps[1]) > 0:
-        order = float(np.clip(np.log2(steps[0] @ steps[0] / product), *_ORDERS))
-    errors = steps.sum(axis=0) + steps[-1] / (2 ** (order or _USUAL_ORDER) - 1)
+        order = float(np.clip(np.log2(steps[0] @ steps[0] / product), *ORDERS))
+    used = USUAL_ORDER if np.isnan(order) else order
+    errors = _extrapolated(steps, used)
 
-    offsets, estimate = values[0] - values[0].mean(), errors.mean()
-    rest, freedom = errors - estimate, len(errors) - 1
+    offsets, slope = values[0] - values[0].mean(), 0.0
+    rest, freedom = errors - errors.mean(), len(errors) - 1
     if len(errors) >= _LEAST_FOR_SLOPE and offsets.any():
         slope = offsets @ rest / (offsets @ offsets)
-        estimate += slope * np.clip(mean - values[0].mean(), offsets.min(), offsets.max())
         rest, freedom = rest - slope * offsets, freedom - 1
-    return {
-        "mean": estimate,
-        "standard_error": np.sqrt(rest @ rest / freedom / len(errors)) if freedom else None,
-        "rms": np.sqrt(np.mean(errors**2)),
-        "order": order,
-    }
+    ends = np.array([offsets.min(), offsets.max()])
+    line = np.array([values[0].mean() + ends, errors.mean() + slope * ends])
+    estimate, rms, std = float(np.interp(mean, *line)), np.sqrt(np.mean(errors**2)), np.nan
+    knots = np.zeros((2, 0))
+    if data.mesh_extremes is not None:
+        knots = _knots(line, data.mesh_extremes[:, :, index], used)
+        each = np.interp(
+            law.ordered, *knots[:, (knots[0] <= line[0, 0]) | (knots[0] >= line[0, 1])]
+        )
+        estimate, rms = each.mean(), max(rms, np.sqrt(np.mean(each**2)))
+        std = (law.ordered + each).std() - law.ordered.std()
+
+    orders = (ORDERS[1], _WORST_ORDER) if np.isnan(order) else (2 * order, order / 2)
+    others = [estimate + np.mean(_extrapolated(steps, each) - errors) for each in orders]
+    spread = np.sqrt(rest @ rest / freedom / len(errors)) if freedom else np.nan
+    return MeshError(estimate, spread, rms, std, order, (min(others), max(others)), knots)
+
+
+def _knots(line: np.ndarray, values: np.ndarray, order: float) -> np.ndarray:
+    """The ends of the line, and the extreme samples' `values` (meshes, E)."""
+    steps, orders = np.diff(values, axis=0), np.full(values.shape[1], order)
+    if len(steps) > 1:  # a layer that the mesh does not yet resolve converges more slowly
+        own = steps[0] * steps[1] > 0
+        least = min(order, _LEAST_OWN_ORDER)
+        orders[own] = np.log2(steps[0, own] / steps[1, own]).clip(least, ORDERS[1])
+    knots = np.hstack([line, [values[0], _extrapolated(steps, orders)]])
+    return knots[:, np.argsort(knots[0])]

@@ -1,6 +1,6 @@
 """Sampling a model in independent replicates, which any number of processes may share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.errors import InputError
+from wrom_hpc.machine import node_bytes
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import estimators
@@ -32,6 +33,9 @@ _FULL_SOBOL_DIMENSION = 10
 _LEAST_SOBOL_SAMPLES = 8192
 # A solve with a quadrature costs far more, so there they get about as many solves as the moments.
 _LEAST_WITH_QUADRATURE = 2048
+_MOST_TRACKED = 64  # parameters, whose extreme samples are remembered
+# Work arrays of one output's length that are held beside the sampled outputs.
+_WORK_ARRAYS = 6
 
 
 @dataclass(frozen=True)
@@ -49,14 +53,18 @@ class Settings:
 class Replicate:
     """What one replicate of m points gives.
 
-    outputs: (m, S).
+    outputs: (m, S); NaN at the points that are not `solved`, (m,), which nothing else counts.
     sobol_sums: (6, groups, S), see `estimators.sobol_sums`.
-    moments: (1 + L + N, 1 + L + N), the sum of v v^T for v = [1 | state less that at the mean].
+    moments: (1 + L + N, 1 + L + N), the sum of v v^T for v = [1 | state less a typical one].
+    records, record_holders: the largest value of each of `_traits`, and the point that has it.
     """
 
     outputs: np.ndarray
+    solved: np.ndarray
     sobol_sums: np.ndarray
     moments: np.ndarray
+    records: np.ndarray
+    record_holders: np.ndarray
 
 
 def check_thresholds(thresholds: Mapping[str, Any], output_names: Sequence[str]) -> None:
@@ -102,7 +110,19 @@ def settings_of(data: ModelData, **given: Any) -> Settings:
     )
     require("thresholds", isinstance(values["thresholds"], Mapping), "lists by output name")
     check_thresholds(values["thresholds"], data.output_names)
+    check_sample_memory(int(samples), len(data.output_names))
     return Settings(int(samples), int(seed), values["method"], levels, values["thresholds"])
+
+
+def check_sample_memory(samples: int, outputs: int, copies: int = 1) -> None:
+    """Refuse more samples than fit. Quantiles need them all, in so many `copies`."""
+    each, available = 8 * (copies * outputs + _WORK_ARRAYS), node_bytes(1)
+    if samples * each > available:
+        raise InputError(
+            f"statistics.samples = {samples}: with {outputs:,} output(s) they take "
+            f"{samples * each / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB; "
+            f"give at most {float(f'{0.7 * available / each:.1g}'):.0f}"
+        )
 
 
 def _is_whole(value: object) -> bool:
@@ -126,45 +146,80 @@ def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     return replicate_sizes(min(samples, share))
 
 
+def _states_and_outputs(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    modes, outputs = galerkin.solutions_and_outputs(data, points, size)
+    return np.hstack([data.coefficients.lifting(points), modes, outputs])
+
+
 def _states(data: ModelData, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[lifting coefficients | mode coefficients], (M, L + N), and the outputs, (M, S)."""
-    modes, outputs = galerkin.solutions_and_outputs(data, points, data.operator.shape[1])
-    return np.hstack([data.coefficients.lifting(points), modes]), outputs
+    """[lifting coefficients | mode coefficients], (M, L + N), and the outputs, (M, S); or NaN."""
+    size = data.operator.shape[1]
+    width = data.coefficients.lifting.count + size
+    both = galerkin.or_nan(_states_and_outputs, data, points, size, width + len(data.output_names))
+    return both[:, :width], both[:, width:]
 
 
-def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> list[Replicate]:
+def _traits(points: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """What marks an unusual sample: much of the last modes, or a parameter at either end."""
+    last = np.square(modes[:, 3 * modes.shape[1] // 4 :]).sum(axis=1)
+    return np.column_stack([last, points[:, :_MOST_TRACKED], -points[:, :_MOST_TRACKED]])
+
+
+def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> Iterator[Replicate]:
     """The replicates with these indices, which count to `len(replicate_sizes(samples))`."""
     size, dimension = data.operator.shape[1], data.parameters.dimension
-    shift, typical = _states(data, data.parameters.mean[None])
+    shift, typical = _states(data, galerkin.typical_point(data)[None])
     quantile = quantile_function(data.parameters, settings.samples)
-    counts, sobol_counts = (
-        replicate_sizes(settings.samples),
-        sobol_sizes(settings.samples, data),
-    )
-
+    counts, sobol_counts = replicate_sizes(settings.samples), sobol_sizes(settings.samples, data)
     swaps = [np.isin(range(dimension), group) for group in data.parameters.groups.values()]
 
     def centred(points: np.ndarray) -> np.ndarray:
-        return galerkin.outputs(data, points, size) - typical
+        return galerkin.outputs_or_nan(data, points, size) - typical
+
+    def sobol_sums(first: np.ndarray, second: np.ndarray, at_first: np.ndarray) -> np.ndarray:
+        at_second = centred(second)
+        mixed = np.array([centred(np.where(swap, second, first)) for swap in swaps])
+        if (failed := np.isnan(at_second + mixed.sum(axis=0)).any(axis=1)).any():
+            at_first, at_second, mixed = at_first[~failed], at_second[~failed], mixed[:, ~failed]
+        return estimators.sobol_sums(at_first, at_second, mixed)
 
     def replicate(index: int) -> Replicate:
-        values, sums, left = [], [], sobol_counts[index]
-        moments = np.zeros((shift.size + 1,) * 2)
+        values, solved = np.empty((counts[index], typical.size)), np.empty(counts[index], bool)
+        sums, moments = np.zeros((6, len(swaps), typical.size)), np.zeros((shift.size + 1,) * 2)
+        records, holders, start = [], [], 0
         for unit in unit_draws(2 * dimension, counts[index], settings.seed, settings.method, index):
-            first = quantile(unit[:, :dimension])
-            states, outputs = _states(data, first)
-            values.append(outputs)
-            shifted = np.hstack([np.ones((len(first), 1)), states - shift])
+            first, rows = quantile(unit[:, :dimension]), slice(start, start + len(unit))
+            states, values[rows] = _states(data, first)
+            solved[rows] = good = ~np.isnan(states).any(axis=1)
+            shifted = np.hstack([np.ones((good.sum(), 1)), states[good] - shift])
             moments += shifted.T @ shifted
-            if used := min(left, len(unit)):
-                left -= used
-                second = quantile(unit[:used, dimension:])
-                mixed = np.array([centred(np.where(swap, second, first[:used])) for swap in swaps])
-                at_first = values[-1][:used] - typical
-                sums.append(estimators.sobol_sums(at_first, centred(second), mixed))
-        return Replicate(np.concatenate(values), np.sum(sums, axis=0), moments)
+            traits = _traits(first, states[:, shift.size - size :])
+            traits[~good] = -np.inf
+            records.append(traits.max(axis=0))
+            holders.append(start + traits.argmax(axis=0))
+            if len(used := np.flatnonzero(good[: max(sobol_counts[index] - start, 0)])):
+                second = quantile(unit[used, dimension:])
+                sums += sobol_sums(first[used], second, values[rows][used] - typical)
+            start += len(unit)
+        best = np.take_along_axis(np.array(holders), np.argmax(records, axis=0)[None], axis=0)[0]
+        return Replicate(values, solved, sums, moments, np.max(records, axis=0), best)
 
-    return [replicate(index) for index in indices]
+    return map(replicate, indices)
+
+
+def points_of(data: ModelData, settings: Settings, samples: Sequence[int]) -> np.ndarray:
+    """The parameters of some samples, which are numbered through all replicates."""
+    dimension, wanted, start = data.parameters.dimension, np.array(samples, dtype=int), 0
+    unit = np.empty((len(wanted), dimension))
+    for index, count in enumerate(replicate_sizes(settings.samples)):
+        if ((wanted >= start) & (wanted < start + count)).any():
+            offsets = wanted - start
+            for chunk in unit_draws(2 * dimension, count, settings.seed, settings.method, index):
+                inside = (offsets >= 0) & (offsets < len(chunk))
+                unit[inside] = chunk[offsets[inside], :dimension]
+                offsets -= len(chunk)
+        start += count
+    return quantile_function(data.parameters, settings.samples)(unit)
 
 
 def reduced_moments(
@@ -173,4 +228,5 @@ def reduced_moments(
     """Mean (L + N,) and covariance (L + N, L + N) of [lifting coefficients | mode coefficients]."""
     sums = np.sum([each.moments for each in replicates], axis=0)
     mean, second = sums[0, 1:] / sums[0, 0], sums[1:, 1:] / sums[0, 0]
-    return _states(data, data.parameters.mean[None])[0][0] + mean, second - np.outer(mean, mean)
+    shift = _states(data, galerkin.typical_point(data)[None])[0][0]
+    return shift + mean, second - np.outer(mean, mean)

@@ -1,24 +1,21 @@
 """Statistics of a model's outputs under the parameters' distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from wrom_hpc.errors import InputError
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import estimators
+from wrom_hpc.online.uncertainty.assessment import Assessment
+from wrom_hpc.online.uncertainty.doubts import Findings, doubts
 from wrom_hpc.online.uncertainty.draws import draws, replicate_sizes
-from wrom_hpc.online.uncertainty.mesh_error import mesh_error
+from wrom_hpc.online.uncertainty.model_error import Comparison
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, sample, sobol_sizes
-from wrom_hpc.reading.text import show
 
 _BOUND_SAMPLES = 2048
-# An output that varies by less than this, relative to its mean, varies by round-off alone.
-_ROUND_OFF = 1e-14
-# It takes this many full solves to show that an output is constant.
-WITNESSES = 3
-_RARE = 100.0
 
 
 def statistics(
@@ -26,49 +23,50 @@ def statistics(
 ) -> dict[str, Any]:
     """What statistics.json holds, as strict JSON data. `replicates` are sampled unless given."""
     if replicates is None:
-        replicates = sample(data, settings, range(len(replicate_sizes(settings.samples))))
-    size, sobol_sums = data.operator.shape[1], np.array([each.sobol_sums for each in replicates])
-    indices, index_errors = estimators.sobol_indices(sobol_sums)
+        replicates = list(sample(data, settings, range(len(replicate_sizes(settings.samples)))))
+    failed_share = sum(np.count_nonzero(~each.solved) for each in replicates) / settings.samples
+    if not (replicates := [each for each in replicates if each.solved.any()]):
+        raise InputError(
+            f"the model has no stable solution at any of the {settings.samples:,} samples; raise "
+            "statistics.samples"
+        )
+    size, comparison = data.operator.shape[1], Comparison.of(data)
+    indices = estimators.sobol_indices(np.array([each.sobol_sums for each in replicates]))
     bounds = _sample_bounds(data, size, settings)
-    differences = validation_differences(data)
 
-    outputs, doubts = {}, []
+    outputs, assessments = {}, []
     for s, name in enumerate(data.output_names):
-        values = [replicate.outputs[:, s] for replicate in replicates]
-        mean, std = estimators.mean_and_deviation(values, settings.method == "monte-carlo")
+        values = [replicate.outputs[replicate.solved, s] for replicate in replicates]
         limits = settings.thresholds.get(name, ())
-        varies = np.nan if is_constant(data, s, float(mean[0]), float(std[0])) else 1.0
-        if varies == 1 and (count := estimators.tail_count(np.concatenate(values))):
-            doubts.append(
-                f"the output {show(name)} has so heavy a tail that about {count:.0f} of the "
-                f"{settings.samples:,} samples carry its variance, so the standard errors of its "
-                "mean, deviation and Sobol indices are unreliable; raise statistics.samples, "
-                "narrow the parameters' bounds, or go by its quantiles"
-            )
-        tables = {
-            "quantiles": (
-                _keys(settings.quantiles),
-                estimators.quantiles(values, settings.quantiles),
-            ),
-            "exceedance": (_keys(limits), estimators.exceedance(values, limits)),
-        }
-        for order, key in enumerate(("sobol_first", "sobol_total")):
-            estimate = varies * indices[order, :, s], varies * index_errors[order, :, s]
-            tables[key] = list(data.parameters.groups), estimate
+        assessments.append(
+            own := Assessment(data, comparison, s, values, settings.quantiles, limits)
+        )
+        mean, std = estimators.mean_and_deviation(values, settings.method == "monte-carlo")
+        varies = np.nan if own.is_constant else 1.0
         value, error = (
-            {key: dict(zip(keys, pair[part], strict=True)) for key, (keys, pair) in tables.items()}
+            _by_key(own, own.quantiles[part], own.exceedance[part])
+            | {
+                key: dict(zip(data.parameters.groups, varies * row, strict=True))
+                for key, row in zip(
+                    ("sobol_first", "sobol_total"), indices[part][..., s], strict=True
+                )
+            }
             for part in (0, 1)
         )
+        differences = comparison.differences[:, s]
         outputs[name] = {
             "mean": mean[0],
             "std": std[0],
             "standard_error": mean[1],
             **value,
+            "exceedance_interval": dict(zip(_keys(limits), own.intervals.tolist(), strict=True)),
             "sampling_error": {"mean": mean[1], "std": std[1], **error},
-            "model_error": _model_error(data, bounds[:, s], differences[:, s], varies * std[0]),
-            "mesh_error": mesh_error(data, s, float(mean[0])),
-            "multi_fidelity": _multi_fidelity(mean, len(replicates) - 1, differences[:, s]),
+            "model_error": _model_error(data, bounds[:, s], differences, varies * std[0])
+            | _by_key(own, *own.model_errors),
+            "mesh_error": _mesh_error(own),
+            "multi_fidelity": _multi_fidelity(mean, len(replicates) - 1, differences),
         }
+    asked = [assessments[index] for index in data.asked]
     return _strict(
         {
             "samples": settings.samples,
@@ -76,22 +74,24 @@ def statistics(
             "seed": settings.seed,
             "method": settings.method,
             "basis_size": size,
-            "validation_samples": len(differences),
-            "warnings": doubts,
+            "validation_samples": comparison.typical,
+            "failed_share": failed_share,
+            "warnings": doubts(Findings(data, comparison, asked, failed_share)),
             "outputs": outputs,
         }
     )
 
 
-def is_constant(data: ModelData, index: int, mean: float, deviation: float) -> bool:
-    """Whether an output varies by numerical noise alone, in the model or in the full problem."""
-    noise = _ROUND_OFF * abs(mean) + (0.0 if data.resolution is None else data.resolution[index])
-    if data.validation is None or len(data.validation.points) < WITNESSES:
-        return not deviation > noise
-    if data.validation.outputs[:, index].std() > noise:
-        return not deviation > 0
-    # A deviation well above the model's error there comes from a rare event that they missed.
-    return not deviation > noise + _RARE * np.abs(validation_differences(data)[:, index]).max()
+def validation_differences(data: ModelData) -> np.ndarray:
+    """Full less reduced outputs at the validation points: (V, S)."""
+    return Comparison.of(data).differences
+
+
+def _by_key(own: Assessment, quantiles: np.ndarray, exceedance: np.ndarray) -> dict[str, Any]:
+    return {
+        "quantiles": dict(zip(_keys(own.levels), quantiles, strict=True)),
+        "exceedance": dict(zip(_keys(own.thresholds), exceedance, strict=True)),
+    }
 
 
 def _sample_bounds(data: ModelData, size: int, settings: Settings) -> np.ndarray:
@@ -100,16 +100,16 @@ def _sample_bounds(data: ModelData, size: int, settings: Settings) -> np.ndarray
         return np.empty((0, len(data.output_names)))
     count = min(settings.samples, _BOUND_SAMPLES)
     chunks = draws(data.parameters, count, settings.seed, settings.method)
-    return np.concatenate([galerkin.output_bounds(data, points, size) for points in chunks])
+    width = len(data.output_names)
+    bounds = [galerkin.or_nan(galerkin.output_bounds, data, each, size, width) for each in chunks]
+    return np.concatenate([each[~np.isnan(each).any(axis=1)] for each in bounds])
 
 
-def validation_differences(data: ModelData) -> np.ndarray:
-    """Full less reduced outputs at the validation points: (V, S)."""
-    if data.validation is None:
-        return np.empty((0, len(data.output_names)))
-    return data.validation.outputs - galerkin.outputs(
-        data, data.validation.points, data.operator.shape[1]
-    )
+def _mesh_error(own: Assessment) -> dict[str, Any] | None:
+    if own.mesh is None or own.mesh_errors is None:
+        return None
+    keys = "mean", "standard_error", "interval", "std", "rms", "order"
+    return {key: getattr(own.mesh, key) for key in keys} | _by_key(own, *own.mesh_errors)
 
 
 def _model_error(
@@ -145,7 +145,7 @@ def _multi_fidelity(
     }
 
 
-def _keys(numbers: Sequence[float]) -> list[str]:
+def _keys(numbers: Iterable[float]) -> list[str]:
     return [repr(float(number)) for number in numbers]
 
 

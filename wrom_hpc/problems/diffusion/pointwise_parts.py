@@ -167,14 +167,16 @@ class PointwiseParts:
                 f"{typical * formulas.uses_solution(term.formula)}; change the formula"
             )
 
-    def finished(self, nonlinear: bool, tests: Sequence[Callable[..., Any]]) -> Pointwise | None:
+    def finished(
+        self, nonlinear: bool, tests: Sequence[Callable[..., Any]], rest: float
+    ) -> Pointwise | None:
         """`tests` give, for a term, each flux's row of its `flux_tests`."""
         if not self.terms:
             return None
         for term in self.terms if tests else ():
             term.flux_tests = sparse.vstack([sparse.csr_array(f(term)[None]) for f in tests], "csc")
         halo = Halo(self._nodes.space)
-        return Pointwise(tuple(self.terms), self._formulas.solution, nonlinear, halo)
+        return Pointwise(tuple(self.terms), self._formulas.solution, nonlinear, halo, rest)
 
 
 def _given(value: Any, _: Any) -> Any:

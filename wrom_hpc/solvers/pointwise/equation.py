@@ -53,7 +53,12 @@ def whole_solutions(
 
 
 class Equation:
-    """F(u_0) = 0 at `point`. It is linearised about the u_0 of the last `move`. Collective."""
+    """F(u_0) = 0 at `point`. It is linearised about the u_0 of the last `move`. Collective.
+
+    Attributes:
+        rest: the u_0 from which time starts.
+        reacts: whether a source or a flux depends on u.
+    """
 
     def __init__(self, truth: Truth, point: np.ndarray) -> None:
         assert truth.discretisation.pointwise is not None
@@ -62,6 +67,8 @@ class Equation:
         self.lifting = truth.coefficients.lifting(point[None]) @ truth.lifting
         values = dict(zip(truth.parameters.names, point[:, None], strict=True))
         self._known = [term.known(values) for term in self._pointwise.terms]
+        self.rest = self._pointwise.rest * truth.terms.free
+        self.reacts = not all(term.conducts for term in self._pointwise.terms)
 
     @cached_property
     def _load(self) -> np.ndarray:
@@ -111,10 +118,33 @@ class Equation:
             for term, (value, slope) in zip(self._pointwise.terms, self._values, strict=True)
         ]
 
-    def entries(self, assembler: Assembler, definite: bool, spring: float = 0.0) -> np.ndarray:
+    def _growths(self) -> list[tuple[Any, np.ndarray]]:
+        """The sources and fluxes, each with its slope (E, P, 1) where that is positive."""
+        pairs = zip(self._pointwise.terms, self._values, strict=True)
+        return [(term, np.fmax(slope, 0.0)) for term, (_, slope) in pairs if not term.conducts]
+
+    def grows(self) -> bool:
+        """Whether a source or a flux grows with u at any point."""
+        return self._truth.comm.allreduce(any(s.any() for _, s in self._growths()), op=MPI.LOR)
+
+    def gains(self) -> np.ndarray:
+        """The load that a uniform rise of u by 1 adds, through those that grow."""
+        sums = sum(-term.tests.T @ term.flows(slope, slope) for term, slope in self._growths())
+        return self._pointwise.halo.summed(np.asarray(sums))[0] * self._truth.terms.free
+
+    def range_where_growing(self, vector: np.ndarray) -> tuple[float, float]:
+        """The least and the largest value of a function at the points where they do, and 0."""
+        spread = self._pointwise.halo.spread(vector[None])
+        values = np.concatenate(
+            [(term.values @ spread)[slope.ravel() > 0, 0] for term, slope in self._growths()]
+        )
+        negated, high = largest(self._truth.comm, [(-values).max(initial=0), values.max(initial=0)])
+        return -negated, high
+
+    def entries(self, assembler: Assembler, definite: bool, shift: float = 0.0) -> np.ndarray:
         """The Jacobian's; or those of its `definite` part, which is all of a linear problem's.
 
-        `spring` times the stand-in's mean operator is added.
+        `shift` times the stand-in's mean operator is added.
         """
         matrices = []
         parts = zip(self._pointwise.terms, self._stiffness(definite), self._values, strict=True)
@@ -122,7 +152,7 @@ class Equation:
             matrices.append(term.matrices(stiffness))
             if term.conducts and not definite and self._pointwise.solution in term.formula.names:
                 matrices[-1] += term.drift_matrices(slope, self._varying)
-        theta = self.theta + spring * self._truth.mean_theta * self._truth.symmetric.in_norm
+        theta = self.theta + shift * self._truth.mean_theta * self._truth.symmetric.in_norm
         return assembler.entries(self._truth.terms.entries(theta), matrices)
 
     def ends(self) -> tuple[float, float]:

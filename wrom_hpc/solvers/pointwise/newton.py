@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from petsc4py import PETSc
 
-from wrom_hpc.algebra.vectors import multiply, placed
-from wrom_hpc.online.quadrature.newton import PICARD_STEPS, RELAXATION, ROUNDS, SPRINGS
+from wrom_hpc.algebra.vectors import placed
+from wrom_hpc.online.quadrature.newton import PICARD_STEPS, RELAXATION, ROUNDS
 from wrom_hpc.runtime.options import default_options, given_options
 from wrom_hpc.solvers.advective import routes_for
 from wrom_hpc.solvers.pointwise.equation import Assembler, Equation
-from wrom_hpc.solvers.preconditioners import PIVOTS, multigrid_options, refusing
+from wrom_hpc.solvers.preconditioners import PIVOTS, check_converged, multigrid_options, refusing
 from wrom_hpc.solvers.systems import ROUND_OFF, SolveFailed
 
 if TYPE_CHECKING:
@@ -27,7 +27,6 @@ _REASONS = {value: name for name, value in vars(_REASON).items() if "VERGED_" in
 _DAMPINGS = 0.4 ** np.arange(25)
 # A step that lessens nothing is round-off below this share of the solution; and never above that.
 _NOISE, _MOST_NOISE = 1e-5, 0.02
-_ON_THE_WAY = 1e-3
 
 
 def _routes(truth: Truth) -> list[dict[str, Any]]:
@@ -53,15 +52,15 @@ class Newton:
     """One SNES for all points. `noise` is the norm of a u_0 that is as good as zero. Collective."""
 
     def __init__(self, truth: Truth, assembler: Assembler, noise: float) -> None:
-        self._truth, self._assembler, self._noise = truth, assembler, noise + truth.noise
-        self._jacobian = truth.terms.matrix(truth.mean_theta)
+        self._truth, self._assembler, self.noise = truth, assembler, noise + truth.noise
+        self.jacobian = truth.terms.matrix(truth.mean_theta)
         self._definite = truth.terms.matrix(truth.mean_theta)
-        self._unknown, self._value = self._jacobian.createVecs()
-        self._left, self._right = self._jacobian.createVecs()
+        self._unknown, self._value = self.jacobian.createVecs()
+        self._left, self._right = self.jacobian.createVecs()
         self._routes = _routes(truth)
         self._snes: Any = None
         self._last: tuple[np.ndarray, np.ndarray | None] | None = None
-        self._spring, self._iterations, self._picard = 0.0, 0, False
+        self._iterations, self._picard = 0, False
         self._set_up()
 
     def _set_up(self) -> None:
@@ -74,57 +73,78 @@ class Newton:
             self._snes.destroy()
         self._snes = snes = PETSc.SNES().create(self._truth.comm)
         snes.setFunction(self._function, self._value)
-        preconditioning = self._jacobian if self._direct else self._definite
-        snes.setJacobian(self._linearise, self._jacobian, preconditioning)
+        preconditioning = self.jacobian if self._direct else self._definite
+        snes.setJacobian(self._linearise, self.jacobian, preconditioning)
         with default_options(options), refusing():
             snes.setFromOptions()
         snes.setLineSearchPreCheck(self._damp)
         snes.setConvergenceTest(self._test)
         self._options = options
 
-    def _residual(self, solution: np.ndarray) -> np.ndarray | None:
+    def begin(self, equation: Equation) -> None:
+        """Take up another point."""
+        self._equation, self._fault, self._iterations, self._last = equation, "", 0, None
+
+    def move(self, solution: np.ndarray) -> str:
+        """As `Equation.move`."""
+        self._last = None
+        fault = self._equation.move(solution)
+        self._fault = fault or self._fault
+        return fault
+
+    def residual(self, solution: np.ndarray) -> np.ndarray | None:
         """F, which is kept for the next call; None outside the formulas' domains."""
         comm = self._truth.comm
         if self._last is None or comm.allreduce(not np.array_equal(solution, self._last[0])):
-            solution, residual = solution * self._truth.terms.free, None
-            if fault := self._equation.move(solution):
-                self._fault = fault
-            else:
-                residual = self._equation.residual()
-                if self._spring:
-                    residual += self._spring * multiply(self._truth.mean_matrix, solution[None])[0]
-            self._last = solution, residual
+            solution = solution * self._truth.terms.free
+            self._last = solution, None if self.move(solution) else self._equation.residual()
         return self._last[1]
 
     def _function(self, _: Any, given: Any, result: Any) -> None:
-        residual = self._residual(given.array_r)
+        residual = self.residual(given.array_r)
         result.array_w[:] = np.nan if residual is None else residual
 
-    def _linearise(self, _: Any, given: Any, jacobian: Any, preconditioning: Any) -> None:
-        self._residual(given.array_r)
-        pairs = [(jacobian, self._picard), (preconditioning, True)]
-        for matrix, definite in pairs[: 2 - self._direct]:
-            entries = self._equation.entries(self._assembler, definite, self._spring)
+    def _linearise(self, _: Any, given: Any, *matrices: Any) -> None:
+        self.linearise(given.array_r, 0.0)
+
+    def linearise(self, solution: np.ndarray, shift: float) -> bool:
+        """Fill `jacobian`, with `shift` times the norm's matrix; False outside the domains."""
+        if self.residual(solution) is None:
+            return False
+        pairs = [(self.jacobian, self._picard), (self._definite, True)][: 2 - self._direct]
+        for matrix, definite in pairs:
+            entries = self._equation.entries(self._assembler, definite, shift)
             self._truth.terms.filled(entries, matrix)
+        self._snes.getKSP().setOperators(self.jacobian, pairs[-1][0])
+        return True
+
+    def response(self, load: np.ndarray) -> np.ndarray:
+        """The solution for `jacobian`, to a few digits."""
+        ksp = self._snes.getKSP()
+        with default_options(self._options), placed(self._right, load):
+            ksp.solve(self._right, self._left)
+        self._iterations += ksp.getIterationNumber()
+        check_converged(ksp)
+        return self._left.array_r * self._truth.terms.free
 
     def _norm(self, vector: np.ndarray) -> float:
         with np.errstate(all="ignore"):
             return float(self._truth.norms(vector[None])[0])
 
     def _merit(self, solution: np.ndarray) -> float:
-        if (residual := self._residual(solution)) is None:
+        if (residual := self.residual(solution)) is None:
             return np.inf
-        return self._response(residual)
+        return self._preconditioned(residual)
 
-    def _response(self, residual: np.ndarray) -> float:
+    def _preconditioned(self, residual: np.ndarray) -> float:
         with placed(self._right, residual):
             self._snes.getKSP().getPC().apply(self._right, self._left)
         return self._norm(self._left.array_r)
 
-    def _floor(self, solution: np.ndarray) -> float:
+    def floor(self, solution: np.ndarray) -> float:
         """What round-off in the residual can change of the solution, within reason."""
-        sizes = np.abs(self._jacobian.getDiagonal().array_r * solution)
-        return min(self._response(ROUND_OFF * sizes), _MOST_NOISE * self._size)
+        sizes = np.abs(self.jacobian.getDiagonal().array_r * solution)
+        return min(self._preconditioned(ROUND_OFF * sizes), _MOST_NOISE * self._norm(solution))
 
     def _damp(self, given: Any, step: Any) -> bool:
         """Shorten the step, which SNES subtracts, until it brings the solution nearer."""
@@ -137,7 +157,7 @@ class Newton:
             self._merit(solution),
             self._norm(solution),
         )
-        may_be_noise = length <= max(_NOISE * self._size, 4 * self._noise, self._floor(solution))
+        may_be_noise = length <= max(_NOISE * self._size, 4 * self.noise, self.floor(solution))
         for damping in _DAMPINGS:
             found = self._merit(solution - damping * direction)
             self._stalled = may_be_noise and np.isfinite(found) and not found < 0.7 * merit
@@ -160,12 +180,11 @@ class Newton:
             return _REASON.CONVERGED_SNORM_RELATIVE
         return _REASON.DIVERGED_MAX_IT if iteration >= snes.max_it else _REASON.ITERATING
 
-    def _run(self, solution: np.ndarray, tolerance: float, spring: float = 0.0) -> int:
+    def _run(self, solution: np.ndarray, tolerance: float) -> int:
         """Improve `solution`, if that converges. Returns SNES's reason."""
-        self._last = None
-        self._tolerance, self._spring = tolerance, spring
+        self._tolerance = tolerance
         self._error, self._size, self._stalled = np.inf, 0.0, False
-        if self._residual(solution) is None:
+        if self.residual(solution) is None:
             return _REASON.DIVERGED_FUNCTION_DOMAIN
         self._unknown.array_w[:] = solution
         with default_options(self._options):
@@ -175,49 +194,36 @@ class Newton:
             solution[:] = self._unknown.array_r * self._truth.terms.free
         return reason
 
-    def _run_any_way(self, solution: np.ndarray, tolerance: float, spring: float = 0.0) -> int:
+    def _run_any_way(self, solution: np.ndarray, tolerance: float) -> int:
         """A route whose linear solve fails gives way to the next, or is itself set up anew."""
         for _ in range(len(self._routes) + 1):
-            if (reason := self._run(solution, tolerance, spring)) != _REASON.DIVERGED_LINEAR_SOLVE:
+            if (reason := self._run(solution, tolerance)) != _REASON.DIVERGED_LINEAR_SOLVE:
                 break
             self._routes.append(self._routes.pop(0))
             self._set_up()
         return reason
 
-    def _with_springs(self, solution: np.ndarray, tolerance: float) -> int:
-        solution[:] = 0.0
-        for spring in SPRINGS:
-            reason = self._run_any_way(solution, _ON_THE_WAY if spring else tolerance, spring)
-            if reason <= 0:
-                break
-        return reason
+    def converges(self, solution: np.ndarray, tolerance: float) -> bool:
+        """Turn a guess into a root, stable or not, if Newton's method finds one."""
+        self._reason = self._run_any_way(solution, tolerance)
+        return self._reason > 0
 
-    def _after_picard(self, solution: np.ndarray, tolerance: float) -> bool:
-        solution[:] = 0.0
+    def after_picard(self, solution: np.ndarray, tolerance: float) -> None:
+        """The same after rounds of Picard's steps, or else `SolveFailed`."""
         for _ in range(ROUNDS):
             self._picard = True
-            reason = self._run_any_way(solution, tolerance)
+            goes_on = self.converges(solution, tolerance)
             self._picard = False
-            if reason <= 0:
+            if not goes_on:
                 break
-            if self._run_any_way(solution, tolerance) > 0:
-                return True
-        return False
+            if self.converges(solution, tolerance):
+                return
+        met = f", and met values at which problem.{self._fault} is not finite"
+        met += " or not positive" * self._fault.startswith("conductivity")
+        raise SolveFailed(f"SNES ends with {_REASONS[self._reason]}{met * bool(self._fault)}")
 
-    def solve(self, equation: Equation, solution: np.ndarray, tolerance: float) -> float:
-        """Turn a guess into u_0, and return its relative error. `equation` is left there."""
-        self._equation, self._fault, self._iterations = equation, "", 0
-        reason = self._run_any_way(solution, tolerance)
-        if reason == _REASON.DIVERGED_FUNCTION_DOMAIN:  # the guess's fault
-            solution[:] = 0.0
-            reason = self._run_any_way(solution, tolerance)
-        if reason <= 0:
-            reason = self._with_springs(solution, tolerance)
-        fault = self._fault
-        if reason <= 0 and not self._after_picard(solution, tolerance):
-            met = f", and met values at which problem.{fault} is not finite"
-            met += " or not positive" * fault.startswith("conductivity")
-            raise SolveFailed(f"SNES ends with {_REASONS[reason]}{met * bool(fault)}")
-        self._residual(solution)
+    def finish(self, solution: np.ndarray) -> float:
+        """Leave the equation at the last root, and return that one's relative error."""
+        self.residual(solution)
         self._truth.solver.count("newton", self._iterations)
         return self._error / max(self._norm(solution), self._error, 1e-300)

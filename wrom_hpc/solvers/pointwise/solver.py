@@ -11,6 +11,7 @@ import numpy as np
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.runtime.collective import total
+from wrom_hpc.solvers.pointwise.dynamics import stable_solution
 from wrom_hpc.solvers.pointwise.equation import Assembler, Equation
 from wrom_hpc.solvers.pointwise.newton import Newton
 from wrom_hpc.solvers.systems import SolveFailed, Systems
@@ -20,12 +21,13 @@ if TYPE_CHECKING:
 
 
 class PointwiseSolver:
-    """All methods are collective."""
+    """All methods are collective. `failure` names the last point without a solution, and why."""
 
     def __init__(self, truth: Truth) -> None:
         assert truth.discretisation.pointwise is not None
         self._truth, self._pointwise = truth, truth.discretisation.pointwise
         self._assembler = Assembler(truth, self._pointwise)
+        self.failure = ""
         self._work = truth.terms.matrix(truth.mean_theta)
         lifting = truth.coefficients.lifting(truth.parameters.mean[None])[0] @ truth.lifting
         squares = truth.mean_matrix.getDiagonal().array_r * truth.terms.free * lifting**2
@@ -50,7 +52,8 @@ class PointwiseSolver:
         """Turn the guesses `solutions` into u_0 at `points`, and return their relative errors.
 
         The systems are those that were solved; of a nonlinear problem, the definite parts of its
-        Jacobians, which are there only to `confirm`.
+        Jacobians, which are there only to `confirm`. Where such a problem has no stable solution,
+        u_0 and its error are NaN.
         """
         truth, count, nonlinear = self._truth, len(points), self._pointwise.nonlinear
         entries = np.zeros((count, truth.terms.shares.getSize()[1] * (confirm or not nonlinear)))
@@ -60,12 +63,12 @@ class PointwiseSolver:
             place = f"{labels[index]} ({describe_point(truth.parameters.names, point)})"
             if nonlinear:
                 try:
-                    errors[index] = self._newton.solve(equation, solutions[index], tolerance)
+                    arguments = self._newton, equation, solutions[index], tolerance
+                    errors[index] = stable_solution(truth, *arguments)
                 except SolveFailed as failure:
-                    raise SolveFailed(
-                        f"Newton's method does not converge at {place}: {failure}. The problem may "
-                        "have no solution there; narrow the parameters' bounds, or see solver.petsc"
-                    ) from None
+                    self.failure = f"at {place} {failure}"
+                    solutions[index] = errors[index] = np.nan
+                    continue
             elif key := equation.move(loads[index]):
                 raise InputError(f"problem.{key} is not positive and finite at {place}")
             else:

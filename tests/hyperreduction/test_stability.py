@@ -1,0 +1,143 @@
+"""Sources that grow with the solution: the state that time leads to, or none."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import integrate, optimize, sparse
+
+from scripts.trials.bodies import Body
+from tests.studies import mesh_file, run, uniform
+from tests.support import parallel
+from tests.truths import world
+from wrom_hpc import InputError, WromError
+
+MIDDLE = {"mid": {"kind": "point", "at": [0.5, 0.02]}}
+CHECKED = {"validation": {"samples": 6, "mesh_samples": 0}, "training": {"samples": 16}}
+
+
+def strip(source, ends=None, cells=20, **keys):
+    """A rod of length 1 and conductivity 1, of one row of quadratic elements."""
+    index = np.indices((cells + 1, 2)).reshape(2, -1).T
+    triangles = (2 * np.arange(cells)[:, None, None] + [[0, 2, 3], [0, 3, 1]]).reshape(-1, 3)
+    body = Body(index / [cells, 1], triangles, np.ones(2 * cells, dtype=int))
+    problem = {"mesh": mesh_file(body, [1.0, 0.04]), "degree": 2, "solution": "u"}
+    held = {} if ends is None else {"dirichlet": {11: ends, 12: ends}}
+    return problem | {"conductivity": 1, "source": source, "outputs": MIDDLE} | held | keys
+
+
+def in_time(source, ends, start=None, speed=0.0):
+    """The middle of that rod after a long time, by finite differences."""
+    count = 399
+    left, right = (count + 1) ** 2 + np.array([1, -1]) * speed * (count + 1) / 2
+    matrix = sparse.diags([left, -left - right, right], [-1, 0, 1], (count, count))
+    edge = ends * np.r_[left, np.zeros(count - 2), right]
+    path = integrate.solve_ivp(
+        lambda _, u: matrix @ u + edge + source(u),
+        (0, 1e3),
+        np.full(count, ends if start is None else start, float),
+        "BDF",
+        jac_sparsity=matrix,
+        rtol=1e-6,
+        atol=1e-9,
+    )
+    return path.y[count // 2, -1]
+
+
+@parallel(1, 2, 3)
+def test_a_population_grows_to_its_positive_state():
+    seeded = run(strip("r * u * (1 - u)", 0.05), {"r": uniform(15, 30)}, **CHECKED)
+    expected = in_time(lambda u: 22.5 * u * (1 - u), 0.05)
+    assert seeded.at("mid", r=22.5) == pytest.approx(expected, rel=1e-4)
+    assert not seeded.model.warnings
+
+
+@parallel(2)
+def test_an_unstable_rest_is_left_upwards_in_any_units():
+    from wrom_hpc.solvers import advective
+
+    expected = in_time(lambda u: 20 * u * (1 - u), 0.0, start=1e-3)
+    for size, level, small in (1e21, 0.0, 0), (1e-3, 293.15, 10_000):
+        rise = f"(u - {level})"
+        problem = strip(f"r * {rise} * (1 - {rise} / {size})", level)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setitem(advective._SMALL, 2, small)  # 0 is the way of large meshes
+            result = run(problem, {"r": uniform(5, 30)}, **CHECKED)
+        found = [(result.at("mid", r=r) - level) / size for r in (20, 9)]  # it dies below pi^2
+        assert found == pytest.approx([expected, 0], abs=1e-4) and not result.model.warnings
+    closed = run(strip("r * u * (1 - u / r)"), {"r": uniform(1, 3)}, **CHECKED)
+    assert closed.at("mid", r=2.5) == pytest.approx(2.5, rel=1e-6)
+
+
+@parallel(1, 2, 3)
+def test_a_runaway_is_a_result():
+    """Joule heating is linear, with a stable state only below q = pi^2 / 0.004."""
+
+    def middle(q):
+        return 20 + 250 * (1 / np.cos(np.sqrt(0.004 * q) / 2) - 1)
+
+    problem, edge = strip("q * (1 + 0.004 * (u - 20))", 20), np.pi**2 / 0.004
+    tables = CHECKED | {"statistics": {"samples": 2048, "thresholds": {"mid": [1000]}}}
+    result = run(problem, {"q": uniform(500, 3000)}, groups=world().size, **tables)
+    numbers = json.loads((result.folder / "statistics.json").read_text())
+    assert numbers["failed_share"] == pytest.approx((3000 - edge) / 2500, abs=4e-3)
+    output, hot = numbers["outputs"]["mid"], optimize.brentq(lambda q: middle(q) - 1000, 1, 2400)
+    assert output["quantiles"]["0.5"] == pytest.approx(middle((500 + edge) / 2), rel=0.01)
+    assert output["exceedance"]["1000.0"] == pytest.approx((edge - hot) / (edge - 500), abs=5e-3)
+    (warning,) = result.model.warnings
+    assert "21% of the samples have no stable solution" in warning and "confirm" in warning
+    assert numbers["warnings"] == [warning] and (result.folder / "fields").exists()
+    found = result.model.outputs([[1000.0], [2500.0], [2400.0]], failures="nan")["mid"]
+    np.testing.assert_allclose(found, [middle(1000), np.nan, middle(2400)], rtol=1e-4)
+    with pytest.raises(InputError, match="no stable solution at q = 2500"):
+        result.model.jacobian([2500.0])
+    with pytest.raises(WromError, match=r"no stable solution at 16 of the 16 .* without limit"):
+        run(problem, {"q": uniform(4000, 6000)}, groups=world().size, **CHECKED)
+
+
+@parallel(2)
+def test_a_runaway_at_the_mean_leaves_the_other_points():
+    """Bratu's problem has no solution beyond a = 3.5138."""
+    tables = CHECKED | {"reduction": {"method": "greedy"}, "statistics": {"samples": 512}}
+    model = run(strip("a * exp(u)", 0), {"a": uniform(1, 8)}, **tables).model
+    assert model.statistics()["failed_share"] == pytest.approx((8 - 3.5138) / 7, abs=0.02)
+    angle = optimize.brentq(lambda t: t - np.sqrt(2 * 3.3) * np.cosh(t / 4), 0, 4.7)
+    assert model.outputs([3.3])["mid"] == pytest.approx(2 * np.log(np.cosh(angle / 4)), rel=1e-3)
+
+
+@parallel(1, 3)
+def test_ignition_passes_the_fold_and_not_before():
+    result = run(strip("a * exp(u / (1 + 0.2 * u))", 0), {"a": uniform(2, 6)}, **CHECKED)
+    for a in 4.2, 4.6, 4.7448:  # the first two have a hot state too
+        expected = in_time(lambda u, a=a: a * np.exp(u / (1 + 0.2 * u)), 0.0)
+        assert result.at("mid", a=a) == pytest.approx(expected, rel=1e-3)
+    assert expected == pytest.approx(49.5, abs=0.1)
+
+
+@parallel(2)
+def test_a_cooled_body_starts_cold_though_it_ignites_at_the_mean():
+    """A good conductor is uniform, as in Semenov's theory."""
+    cooling = {tag: {"coefficient": 0.5, "ambient": 300} for tag in (11, 12)}
+    problem = strip("a * exp((u - 300) / (1 + 0.15 * (u - 300)))", conductivity=1e4, cells=4)
+    result = run(problem | {"convection": cooling}, {"a": uniform(0.2, 0.9)}, **CHECKED)
+    for a, ends in (0.4, (0, 1.4)), (0.5, (30, 1e3)):
+        rise = optimize.brentq(lambda u, a=a: a * np.exp(u / (1 + 0.15 * u)) - u, *ends)
+        assert result.at("mid", a=a) - 300 == pytest.approx(rise, rel=1e-3)
+
+
+@parallel(1)
+def test_a_linear_growth_ends_at_a_distant_thermostat():
+    problem = strip("1 + r * u - 40 * max(u - 1e5, 0)", 0, cells=40)
+    result = run(problem, {"r": uniform(12, 20)}, **CHECKED)
+    expected = in_time(lambda u: 1 + 15 * u - 40 * np.maximum(u - 1e5, 0), 0.0)
+    assert result.at("mid", r=15) == pytest.approx(expected, rel=1e-3)
+
+
+@parallel(2)
+def test_a_flow_carries_off_a_growth_that_conduction_could_not():
+    """The edge of stability is r = pi^2 + v^2 / 4, far above that of the symmetric part."""
+    problem = strip("1 + r * u", 0, velocity=[10, 0])
+    result = run(problem, {"r": uniform(20, 40)}, **CHECKED)
+    found = result.model.outputs([[30.0], [34.5], [35.3]], failures="nan")["mid"]
+    assert found[0] == pytest.approx(in_time(lambda u: 1 + 30 * u, 0.0, speed=10), rel=1e-3)
+    assert found[1] > found[0] and np.isnan(found[2])

@@ -1,0 +1,126 @@
+"""The run looks where its numbers come from, and says once what it finds there."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.hyperreduction.test_stability import strip
+from tests.studies import log_uniform, mesh_file, new_path, run, square, uniform
+from tests.support import parallel
+from tests.truths import world
+
+
+def normal(mean, std):
+    return {"distribution": "normal", "mean": mean, "std": std}
+
+
+def stored(result):
+    return json.loads((result.folder / "statistics.json").read_text())
+
+
+def spot(**tables):
+    """A spot that wanders, and seldom comes near the probe."""
+    problem = {"mesh": mesh_file(square(16)), "conductivity": 1, "dirichlet": {"on_boundary": 0}}
+    problem |= {"source": "exp(-((x - a)^2 + (y - 0.5)^2) / 0.01) / (0.01 * pi)"}
+    problem |= {"outputs": {"p": {"kind": "point", "at": [0.75, 0.5]}}} | tables.pop("problem", {})
+    tables["statistics"] = {"samples": 16384, "quantiles": [0.5, 0.999], "thresholds": {"p": [0.2]}}
+    tables["validation"] = {"samples": 16, "mesh_samples": 0}
+    return run(problem, {"a": normal(0.4, 0.08)}, **tables)
+
+
+@parallel(1, 2, 3)
+def test_a_tail_that_the_nodes_miss_is_named_with_the_key_that_mends_it():
+    folder = new_path()
+    poor = spot(training={"rule": "gauss", "points": 5}, groups=world().size, folder=folder)
+    (warning,) = poor.model.warnings
+    assert re.search(r'0\.999 quantile of "p"', warning) and "probability above 0.2" in warning
+    assert re.findall(r"\b[a-z]+\.[a-z.]+", warning)[0] == "training.points"
+    assert stored(poor)["warnings"] == [warning] == poor.model.statistics()["warnings"]
+    assert 0 < poor.summary["extreme_solves"] <= 20
+    if world().size == 1:
+        fine = {"interpolation": {"tolerance": 1e-7}}
+        sound = spot(training={"rule": "gauss", "points": 24}, problem=fine)
+        assert not sound.model.warnings
+        found, right = (stored(each)["outputs"]["p"] for each in (poor, sound))
+        low, high = found["exceedance_interval"]["0.2"]
+        assert low <= right["exceedance"]["0.2"] <= high
+        error = abs(found["quantiles"]["0.999"] - right["quantiles"]["0.999"])
+        assert found["model_error"]["quantiles"]["0.999"] == pytest.approx(error, rel=0.5)
+        coarse = {"interpolation": {"tolerance": 0.1}}
+        (warning,) = spot(training={"rule": "gauss", "points": 24}, problem=coarse).model.warnings
+        assert re.findall(r"\b[a-z]+\.[a-z.]+", warning)[0] == "problem.interpolation.tolerance"
+
+
+@parallel(1, 2)
+def test_a_kink_that_no_node_meets_still_acts():
+    """A drain holds the head near 2, which q / 8 exceeds in 3 draws of 1,000."""
+    tables = {"training": {"rule": "gauss", "points": 3}}
+    tables["statistics"] = {"samples": 16384, "quantiles": [0.9999], "thresholds": {"mid": [2.1]}}
+    tables["validation"] = {"samples": 8, "mesh_samples": 0}
+    law = {"distribution": "lognormal", "log_mean": 2, "log_std": 0.28}
+    result = run(strip("q - 1000 * max(0, u - 2)", 0), {"q": law}, **tables)
+    assert stored(result)["outputs"]["mid"]["exceedance"]["2.1"] == 0
+    # The free parts are parabolas, and the drained one a cosh: at q = 21 the middle has 2.0171.
+    error = abs(result.at("mid", q=21) - 2.0171)
+    assert error < 0.03 and result.model.output_bounds([21.0])["mid"] > error / 3
+    assert result.model.output_bounds([8.0])["mid"] < 1e-5
+
+
+@parallel(2)
+def test_a_layer_that_only_extreme_samples_have_counts_in_the_mesh_error():
+    """The uptake is 0.04 sqrt(r) tanh(sqrt(r))."""
+    problem = strip("-r * u", cells=32, degree=1, dirichlet={11: 1})
+    problem["outputs"] = {"uptake": {"kind": "flux", "boundary": 11}}
+    law = {"distribution": "lognormal", "log_mean": 3, "log_std": 2}
+    tables = {"validation": {"samples": 8}, "statistics": {"samples": 32768, "quantiles": [0.999]}}
+    result = run(problem, {"r": law}, training={"samples": 300}, **tables)
+    assert result.warned("mesh error", '0.999 quantile of "uptake"', "problem.refine")
+    output, roots = stored(result)["outputs"]["uptake"], stats.lognorm(1, scale=np.exp(1.5))
+    exact = 0.04 * roots.ppf(0.999) - output["quantiles"]["0.999"]
+    assert output["mesh_error"]["quantiles"]["0.999"] == pytest.approx(exact, rel=0.25)
+    assert output["mesh_error"]["std"] == pytest.approx(0.04 * roots.std() - output["std"], rel=0.5)
+
+
+@parallel(1)
+def test_the_order_is_measured_where_it_matters_or_the_estimate_has_a_range():
+    """A checkerboard conducts as the geometric mean of its fields (Keller and Dykhne)."""
+    from wrom_hpc.offline import mesh_check
+
+    body = square(16, lambda x, y: 1 + ((x > 0.5) != (y > 0.5)))
+    problem = {
+        "mesh": mesh_file(body),
+        "conductivity": {1: 25, 2: 1},
+        "dirichlet": {11: "a", 12: 0},
+    }
+    problem["outputs"] = {"flow": {"kind": "flux", "boundary": 11}}
+    for most in 10**6, 0:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(mesh_check, "_MOST_FOR_ORDER", 0)
+            patch.setattr(mesh_check, "_MOST_IF_IT_MATTERS", most)
+            result = run(problem, {"a": uniform(0.5, 1.5)}, validation={"samples": 8})
+        output = result.model.statistics(1024)["outputs"]["flow"]
+        error, exact = output["mesh_error"], 5 - output["mean"]
+        assert error["interval"][0] < exact < error["interval"][1]
+        assert result.warned("assumes order 2") == (error["order"] is None) == (not most)
+        assert (error["mean"] == pytest.approx(exact, rel=0.15)) == bool(most)
+
+
+@parallel(1)
+def test_one_cause_gives_one_warning_and_an_unasked_output_none():
+    probes = {f"p{k}": {"kind": "point", "at": [k / 12, 0.3]} for k in range(1, 12)}
+    problem = {"mesh": mesh_file(square()), "conductivity": {1: "a", 2: "b"}, "source": 1}
+    problem |= {"dirichlet": {11: 0, 13: 0}, "outputs": probes}
+    tables = {"validation": {"samples": 12, "mesh_samples": 0}, "statistics": {"samples": 512}}
+    poor = run(problem, {"default": log_uniform(0.3, 3)}, reduction={"size": 1}, **tables)
+    (warning,) = stored(poor)["warnings"]
+    assert "measured model error" in warning and "integral" not in warning
+
+    # The solution does not depend on k, so no mesh makes the error small beside a deviation.
+    problem = {"mesh": mesh_file(square(16)), "conductivity": "k", "dirichlet": {11: "sin(pi * y)"}}
+    problem["dirichlet"] |= {12: 0, 13: 0}
+    problem["outputs"] = {"loss": {"kind": "flux", "boundary": 11}}
+    problem["outputs"]["fixed"] = {"kind": "point", "at": [0.5, 0.5]}
+    assert not run(problem, {"k": uniform(10, 50)}, validation={"samples": 8}).model.warnings

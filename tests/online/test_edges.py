@@ -1,0 +1,109 @@
+"""What a model says at the edges of its law and of its sample."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.online.test_statistics import formula_model
+from wrom_hpc import InputError, WromWarning
+from wrom_hpc.online.coefficients import Coefficients
+from wrom_hpc.online.model import ReducedModel, data_of
+from wrom_hpc.online.uncertainty import replicates
+from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.sampling import ParameterSpace, distribution_from_data
+from wrom_hpc.sampling.copula import Copula
+
+UNIFORM = {"distribution": "uniform", "bounds": [0.3, 0.7]}
+NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
+NARROW = {"distribution": "beta", "alpha": 75, "beta": 75, "bounds": [1, 3]}
+LAWS = [
+    *(UNIFORM, NORMAL, NARROW),
+    {"distribution": "log-uniform", "bounds": [1e-6, 1e6]},
+    {"distribution": "beta", "alpha": 0.5, "beta": 0.7, "bounds": [-1, 1]},
+    {"distribution": "lognormal", "log_mean": 3, "log_std": 2},
+    {"distribution": "gamma", "shape": 0.7, "scale": 1e-9},
+]
+
+
+def model_of(tables, pairs=()):
+    data = data_of(formula_model("p0", len(tables)))
+    laws = tuple(map(distribution_from_data, tables))
+    space = ParameterSpace(data.parameters.names, laws, Copula(tuple(pairs)))
+    return ReducedModel(replace(data, parameters=space))
+
+
+def warns(model, points):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", WromWarning)
+        model.outputs(points)
+    return [str(each.message) for each in caught]
+
+
+def test_a_point_inside_the_bounds_but_far_from_the_law_is_warned_of():
+    ridge = model_of([UNIFORM] * 2, [(0, 1, 0.99)])
+    (message,) = warns(ridge, [[0.5, 0.5], [0.7, 0.3], [0.6, 0.4], [0.8, 0.5]])
+    assert "2 of 4 points far from" in message and "1 of 4 points outside" in message
+    assert not warns(ridge, [[0.3, 0.3], [0.7, 0.7], [0.5, 0.52]])
+    assert warns(model_of([NARROW] + [UNIFORM] * 40), [1.3] + [0.5] * 40)
+    assert warns(model_of([NORMAL] * 9), [3.0] * 9) and not warns(model_of([NORMAL] * 9), [2.0] * 9)
+    assert not warns(model_of([UNIFORM] * 50, [(0, 1, 0.4)]), [0.3, 0.7] * 25)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_draw_is_far_from_its_own_law(seed):
+    random = np.random.default_rng(seed)
+    tables = [LAWS[k] for k in random.integers(len(LAWS), size=random.integers(2, 9))]
+    model = model_of(tables, [(0, 1, random.choice([-0.999, 0.5, 0.99]))] * (seed % 2))
+    assert not warns(model, model.sample(20_000, seed))
+
+
+def test_no_probability_is_zero_with_no_error():
+    output = formula_model("p0", 1, (0, 1)).statistics(1000, thresholds={"f": [-1, 0.5, 2]})
+    output = output["outputs"]["f"]
+    assert output["exceedance_interval"]["2.0"] == [0, 0.003]
+    assert output["exceedance_interval"]["-1.0"] == [0.997, 1]
+    assert min(output["sampling_error"]["exceedance"].values()) >= 1e-3
+
+
+@pytest.mark.parametrize("method", ["sobol", "monte-carlo"])
+def test_the_interval_covers_rare_and_common_probabilities(method):
+    model, chances, covered = formula_model("p0 + p1", 2, (0, 1)), np.array([1e-3, 4e-3, 0.3]), 0
+    limits = {"f": stats.triang(0.5, scale=2).isf(chances).tolist()}
+    for seed in range(40):
+        output = model.statistics(1024, seed=seed, method=method, thresholds=limits)["outputs"]["f"]
+        low, high = np.array([*output["exceedance_interval"].values()]).T
+        covered += (low <= chances) & (chances <= high)
+    assert (covered >= 36).all()
+
+
+def test_what_the_sample_cannot_reach_is_said():
+    model = model_of([NORMAL] * 4)
+    assert not model.statistics(1000, thresholds={"f": [5]})["warnings"]
+    (warning,) = model.statistics(1000, quantiles=[0.99999])["warnings"]
+    assert (
+        "0.99999 quantile lies beyond" in warning and "statistics.samples to 1,000,000" in warning
+    )
+    (warning,) = model.statistics(2**19, thresholds={"f": [5]})["warnings"]
+    assert "cut off 8.0e-06" in warning
+
+
+def test_an_operator_that_loses_its_sign_gives_a_failed_share():
+    data = data_of(formula_model("1", 1, (-1, 3)))
+    operator = Coefficients(("p0",), (Expression("p0"),))
+    model = ReducedModel(replace(data, coefficients=replace(data.coefficients, operator=operator)))
+    found = model.outputs([[2.0], [-0.5]] * 200, failures="nan")["f"]
+    np.testing.assert_allclose(found, [0.5, np.nan] * 200)
+    numbers = model.statistics(4096)
+    assert numbers["failed_share"] == pytest.approx(0.25, abs=1e-3)
+    assert numbers["outputs"]["f"]["quantiles"]["0.5"] == pytest.approx(1 / 1.5, rel=0.01)
+    with pytest.raises(InputError, match='give "raise" or "nan"'):
+        model.outputs([1.0], failures="skip")
+
+
+def test_more_samples_than_fit_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(replicates, "node_bytes", lambda _: 1e9)
+    with pytest.raises(InputError, match=r"statistics.samples = 100000000: .* 5.6 GB .* at most"):
+        formula_model("p0", 1).statistics(10**8)

@@ -1,0 +1,218 @@
+"""The warnings about a model's statistics: one sentence for each cause, ending in its mend."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty import advice
+from wrom_hpc.online.uncertainty.assessment import MESH, MODEL, Assessment, Excess, Limits
+from wrom_hpc.online.uncertainty.mesh_error import ORDERS
+from wrom_hpc.online.uncertainty.model_error import Comparison, relative_error
+from wrom_hpc.reading.text import listing, show
+
+_MOST_MISS = 10.0  # times reduction.tolerance
+# The model and the full problem may differ on this part of the failed share, where both are near
+# the edge of stability.
+_MOST_DISPUTED = 0.1
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a sample shows of a model. `outputs` are those that the study asked for."""
+
+    data: ModelData
+    comparison: Comparison
+    outputs: Sequence[Assessment]
+    failed_share: float
+
+    def name(self, output: Assessment) -> str:
+        return self.data.output_names[output.index]
+
+
+def _percent(share: float) -> str:
+    return (
+        f"{share:.0%}" if 0.095 <= share < 0.995 else f"{100 * share:.2g}%".replace("1e+02", "100")
+    )
+
+
+def _failures(findings: Findings) -> str:
+    """Where the full problem agrees. Those that are the model's own are in `_model_error`."""
+    full, reduced = (
+        np.isnan(each).any(axis=1)
+        for each in (findings.comparison.full, findings.comparison.reduced)
+    )
+    share, confirmed = findings.failed_share, np.count_nonzero(full & reduced)
+    if not share or (reduced.any() and not confirmed):
+        return ""
+    checked = f"; full solves confirm it at {confirmed} of {reduced.sum()} points" * bool(confirmed)
+    heavy = listing(
+        (findings.name(each) for each in findings.outputs if each.tail_count), _MOST_NAMED
+    )
+    moments = f"Beside them the tail of {heavy} is so heavy that only quantiles hold. " * bool(
+        heavy
+    )
+    return (
+        f"{_percent(share)} of the samples have no stable solution (failed_share), as in a thermal "
+        f"runaway{checked}. The statistics and fields are those of the other samples, and the "
+        "Sobol indices are rough. If a failure exceeds every threshold, a probability p becomes "
+        f"failed_share + (1 - failed_share) p. {moments}To rule failures out, narrow the "
+        "parameters' bounds"
+    )
+
+
+def _disputes(findings: Findings) -> Iterator[str]:
+    comparison, share = findings.comparison, findings.failed_share
+    full, reduced = (np.isnan(each).any(axis=1) for each in (comparison.full, comparison.reduced))
+    if share and comparison.shares @ (reduced & ~full) > _MOST_DISPUTED * share:
+        yield (
+            f"the model fails at {_percent(share)} of the samples (failed_share), which the "
+            "statistics leave out, but the full problem has a solution at "
+            f"{np.sum(reduced & ~full)} of the {reduced.sum()} that were tried"
+        )
+    if comparison.shares @ (full & ~reduced) > _MOST_DISPUTED * share:
+        yield (
+            f"the model has a solution at {np.sum(full & ~reduced)} points where the full solves "
+            "find no stable one, so failed_share may be too low"
+        )
+
+
+def _excesses(
+    findings: Findings, kind: str, limits: Limits, of: Callable[[Assessment], list[Excess]]
+) -> Iterator[str]:
+    """A clause on the deviations, and one on the quantiles and probabilities."""
+    found = [(each, findings.name(output)) for output in findings.outputs for each in of(output)]
+    found.sort(key=lambda pair: -pair[0].ratio)
+    if bulk := [pair for pair in found if pair[0].what == "deviation"]:
+        (worst, name), share = bulk[0], bulk[0][0].ratio * limits.value
+        others = listing([name for _, name in bulk[1:]], _MOST_NAMED)
+        varies = any(findings.name(o) == name and not o.is_constant for o in findings.outputs)
+        size = f", {share:.0%} of its deviation" if share < 100 else ", far above its deviation"
+        yield (
+            f"the output {show(name)} has a {kind} {worst.error:.2g}{size * varies}"
+            + f", and that error is also over {limits.value:.0%} of the deviation for {others}"
+            * bool(others)
+        )
+    if tails := [pair for pair in found if pair[0].what != "deviation"]:
+        worst_of_kind = {each.what.startswith("prob"): (each, name) for each, name in tails[::-1]}
+        moves = " and ".join(
+            f"the {each.what} of {show(name)}, {each.value:.4g}, by {abs(each.error):.2g}"
+            for each, name in worst_of_kind.values()
+        )
+        named = {name for _, name in [*bulk, *worst_of_kind.values()]}
+        others = listing(dict.fromkeys(n for _, n in tails if n not in named), _MOST_NAMED)
+        subject = "it" if bulk else f"the {kind.partition(' of')[0]}"
+        yield (
+            f"{subject} may move {moves}"
+            + f", and also quantiles or probabilities of {others}" * bool(others)
+        )
+
+
+def _model_error(findings: Findings) -> str:
+    data, kind = findings.data, "measured model error of"
+    clauses = [*_excesses(findings, kind, MODEL, Assessment.model_excesses), *_disputes(findings)]
+    error = relative_error(data)
+    tolerance = data.metadata.get("study", {}).get("reduction", {}).get("tolerance")
+    misses = error is not None and tolerance is not None and error > _MOST_MISS * tolerance
+    mend = advice.better_model(data, misses)
+    if misses:
+        clauses.append(
+            f"at fresh draws the relative error is {error:.1e}, {error / tolerance:,.0f} times "
+            "reduction.tolerance"
+        )
+    return "; ".join([*clauses, mend]) if clauses else ""
+
+
+def _mesh_error(findings: Findings) -> str:
+    clauses = [*_excesses(findings, "mesh error of about", MESH, Assessment.mesh_excesses)]
+    if not clauses:
+        return ""
+    orders = [each.mesh.order for each in findings.outputs if each.mesh and each.mesh_excesses()]
+    if ORDERS[0] in orders:
+        clauses.append("the finer meshes show hardly any convergence, so it may be far larger")
+    elif np.isnan(orders).all():
+        clauses.append("that assumes order 2, and singular corners can make it 3 times as large")
+    return "; ".join([*clauses, advice.finer_mesh(findings.data)])
+
+
+def _heavy_tails(findings: Findings) -> str:
+    heavy = [each for each in findings.outputs if each.tail_count]
+    if not heavy or _failures(findings):
+        return ""
+    worst = min(heavy, key=lambda each: each.tail_count or 0.0)
+    others = listing([findings.name(each) for each in heavy if each is not worst], _MOST_NAMED)
+    return (
+        f"the output {show(findings.name(worst))} has so heavy a tail that about "
+        f"{worst.tail_count:.0f} of the {worst.count:,} samples carry its variance, so the "
+        "standard errors of its mean, deviation and Sobol indices are unreliable"
+        f"{f', as are those of {others}' * bool(others)}; raise statistics.samples, narrow the "
+        "parameters' bounds, or go by the quantiles"
+    )
+
+
+def _beyond_samples(findings: Findings) -> str:
+    for output in findings.outputs:
+        tails = np.minimum(output.levels, 1 - output.levels)
+        if (beyond := (tails > 0) & (tails * output.count < 0.5)).any() and not output.is_constant:
+            return (
+                f"the {output.levels[beyond][np.argmin(tails[beyond])]:.12g} quantile lies beyond "
+                f"all {output.count:,} samples, so each output's is only its most extreme value; "
+                f"raise statistics.samples to {10 / tails[beyond].min():,.0f} or more"
+            )
+    return ""
+
+
+def _unchecked(findings: Findings) -> str:
+    def is_unchecked(output: Assessment) -> bool:
+        at_levels, at_limits = np.isnan(output.model_errors[0]), np.isnan(output.model_errors[1])
+        shares = output.exceedance[0][at_limits]
+        return not output.is_constant and (at_levels.any() or (shares * (1 - shares)).any())
+
+    names = [findings.name(each) for each in findings.outputs if is_unchecked(each)]
+    if not names or not findings.comparison.typical:
+        return ""
+    return (
+        "no full solve lies as far out as some quantiles or thresholds of "
+        f"{listing(names, _MOST_NAMED)}, so nothing has checked the model there; run the study "
+        "with them under [statistics], and with more validation.samples if it had them"
+    )
+
+
+def _cut_tails(findings: Findings) -> str:
+    lost = findings.data.parameters.cut_off
+    for output in findings.outputs:
+        shares, widths = output.exceedance[0], np.ptp(output.intervals, axis=1)
+        swayed = (lost > widths) & (lost > MODEL.probability * np.minimum(shares, 1 - shares))
+        if swayed.any() and not output.is_constant:
+            return (
+                f"the parameters' default bounds cut off {lost:.1e} of their probability, which "
+                f"may be missing from that of {show(findings.name(output))} beyond "
+                f"{output.thresholds[swayed][0]:.6g}; give wider parameters.NAME.bounds"
+            )
+    return ""
+
+
+# Each cause: its judge, the words by which its sentence is known again in a stored model, and
+# whether that sentence holds for any sample of the model, and not just for the run's own.
+_CAUSES = (
+    (_failures, "of the samples have no stable solution", True),
+    (_model_error, "measured model error|times reduction.tolerance|^the model (fails|has a)", True),
+    (_mesh_error, "has a mesh error|^the mesh error may move", True),
+    (_heavy_tails, "has so heavy a tail", False),
+    (_beyond_samples, "quantile lies beyond all", False),
+    (_unchecked, "^no full solve lies as far out", False),
+    (_cut_tails, "^the parameters' default bounds", False),
+)
+
+
+def doubts(findings: Findings) -> list[str]:
+    """The model's own warnings, brought up to date by these findings."""
+    stored, found = list(findings.data.warnings), []
+    for judge, words, lasts in _CAUSES:
+        earlier = [sentence for sentence in stored if re.search(words, sentence)]
+        stored = [sentence for sentence in stored if sentence not in earlier]
+        found += [sentence] if (sentence := judge(findings)) else earlier * lasts
+    return stored + found

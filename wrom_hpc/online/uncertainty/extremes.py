@@ -1,0 +1,148 @@
+"""Which samples of the statistics to solve in full: those that their rarer numbers rest on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+import numpy as np
+
+from wrom_hpc.online import galerkin
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty.empirical import Empirical
+from wrom_hpc.online.uncertainty.model_error import MOST_SHARE
+from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
+
+_LEAST_BUDGET = 16
+_FAILURES = 4
+# At a threshold, the nearest sample on each side stands only for itself, since beside a jump the
+# least error carries it across. Two more lie this share of the probability further off.
+_BESIDE = 0.1
+# Tail probabilities that are looked at unasked, so that a later `wrom stats` is judged too.
+_RUNGS = (1e-3, 1e-2, 1e-4)
+# The validation draws serve a quantile if about this many of them lie beyond it.
+_BEYOND = 3
+# Samples with extreme parameters. A residual bound sees every regime, so it can pick fewer.
+_OUTLIERS, _BOUNDED_OUTLIERS = 16, 8
+
+
+class _Urgency(IntEnum):
+    THRESHOLD = auto()
+    FAILURE = auto()
+    END = auto()
+    QUANTILE = auto()
+    FIRST_OUTLIERS = auto()
+    RUNG = auto()
+    OUTLIERS = auto()
+
+
+@dataclass(frozen=True)
+class _Wish:
+    """A `sample` to solve, unless one that is already chosen has its `output` in the `window`."""
+
+    urgency: tuple[int, int]
+    sample: int
+    share: float
+    output: int = 0
+    window: tuple[float, float] = (np.inf, -np.inf)
+    refines: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """E `points`, the probability that each stands for, and which the mesh check should take."""
+
+    points: np.ndarray
+    shares: np.ndarray
+    refines: np.ndarray
+
+
+def choose(
+    data: ModelData, settings: Settings, replicates: Sequence[Replicate], draws: int
+) -> Extremes:
+    """Beside `draws` validation solves: at most as many, and four more for each threshold."""
+    budget = max(draws, _LEAST_BUDGET) + 4 * sum(map(len, settings.thresholds.values()))
+    starts = np.cumsum([0, *(len(each.outputs) for each in replicates)])
+    outputs = sorted(data.asked, key=lambda s: not settings.thresholds.get(data.output_names[s]))
+    wishes = [*_failures(replicates), *_outliers(data, settings, replicates, starts)]
+    for output in outputs[:budget]:
+        values = np.concatenate([each.outputs[:, output] for each in replicates])
+        limits = settings.thresholds.get(data.output_names[output], ())
+        wishes += _of_output(output, values, limits, settings.quantiles, draws)
+
+    chosen: dict[int, _Wish] = {}
+    rows, refined = np.zeros((0, len(data.output_names))), set()
+    for wish in sorted(wishes, key=lambda wish: wish.urgency):
+        values = rows[:, wish.output]
+        serving = np.flatnonzero((values >= wish.window[0]) & (values <= wish.window[1]))
+        sample = list(chosen)[serving[0]] if len(serving) else wish.sample
+        if sample not in chosen and len(chosen) < budget:
+            replicate = int(np.searchsorted(starts, sample, side="right")) - 1
+            rows = np.vstack([rows, replicates[replicate].outputs[sample - starts[replicate]]])
+            chosen[sample] = wish
+        if wish.refines:
+            refined.add(sample)
+    return Extremes(
+        points_of(data, settings, list(chosen)),
+        np.array([wish.share for wish in chosen.values()]),
+        np.isin(list(chosen), list(refined)),
+    )
+
+
+def _of_output(
+    output: int,
+    values: np.ndarray,
+    thresholds: Sequence[float],
+    levels: Sequence[float],
+    draws: int,
+) -> Iterator[_Wish]:
+    law = Empirical(values)
+    order, last = np.argsort(values, kind="stable")[: law.count], law.count - 1
+
+    def share(rank: int) -> float:
+        return min((min(rank, last - rank) + 1) / law.count, MOST_SHARE)
+
+    def at_level(urgency: tuple[int, int], level: float) -> _Wish:
+        rank = round(level * last)
+        window = law.around(float(law.ordered[rank]))
+        return _Wish(urgency, int(order[rank]), share(rank), output, window, refines=True)
+
+    for threshold in thresholds:
+        below = int(np.searchsorted(law.ordered, threshold, side="right"))
+        step = int(np.ceil(_BESIDE * min(below, law.count - below)))
+        for rank in np.clip([below - 1, below], 0, last):
+            yield _Wish((_Urgency.THRESHOLD, 0), int(order[rank]), 1 / law.count)
+        for rank in np.clip([below - 1 - step, below + step], 0, last) if step else ():
+            yield _Wish((_Urgency.THRESHOLD, 1), int(order[rank]), share(rank) / 2, refines=True)
+    for rank in 0, last:
+        end = float(law.ordered[rank])
+        yield _Wish((_Urgency.END, 0), int(order[rank]), share(rank), output, (end, end))
+    for level in levels:
+        if min(level, 1 - level) * draws < _BEYOND:
+            yield at_level((_Urgency.QUANTILE, -round(1e6 * abs(level - 0.5))), level)
+    for turn, tail in enumerate(_RUNGS):
+        for level in (tail, 1 - tail) if tail * law.count >= _BEYOND else ():
+            yield at_level((_Urgency.RUNG, turn), level)
+
+
+def _failures(replicates: Sequence[Replicate]) -> Iterator[_Wish]:
+    """Some of the samples at which the model has no solution."""
+    solved = np.concatenate([each.solved for each in replicates])
+    chosen = np.flatnonzero(~solved)[:_FAILURES]
+    for sample in chosen:
+        yield _Wish((_Urgency.FAILURE, 0), int(sample), (1 - solved.mean()) / len(chosen))
+
+
+def _outliers(
+    data: ModelData, settings: Settings, replicates: Sequence[Replicate], starts: np.ndarray
+) -> Iterator[_Wish]:
+    """A regime that the model has never met need not make its outputs extreme."""
+    best = np.argmax([each.records for each in replicates], axis=0)
+    samples = [int(starts[r] + replicates[r].record_holders[k]) for k, r in enumerate(best)]
+    samples = list(dict.fromkeys(samples))
+    if data.bound_kind:
+        points, size = points_of(data, settings, samples), data.operator.shape[1]
+        bounds = galerkin.or_nan(galerkin.error_bounds, data, points, size)
+        samples = [samples[k] for k in np.argsort(-bounds, kind="stable")]
+    for turn, sample in enumerate(samples[: _BOUNDED_OUTLIERS if data.certificate else _OUTLIERS]):
+        urgency = _Urgency.FIRST_OUTLIERS if turn < _BOUNDED_OUTLIERS // 2 else _Urgency.OUTLIERS
+        yield _Wish((urgency, turn), sample, 1 / settings.samples)

@@ -1,0 +1,144 @@
+"""What full solves show of a model's error: at typical draws, and where each statistic is made."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from wrom_hpc.online import galerkin
+from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty.empirical import NEAR, Empirical, tail_of
+
+# An output that varies by less than this, relative to its mean, varies by round-off alone.
+_ROUND_OFF = 1e-14
+# It takes this many full solves to show that an output is constant.
+WITNESSES = 3
+# Noise at extreme parameters, and a rare event's deviation, as multiples of the usual noise.
+_RARE = 100.0
+# A full solve speaks for values that are up to so many times rarer than its own.
+REACH = 30.0
+# An extreme sample stands for its tail, up to this probability. It is typical of an output's
+# samples with its value if that is at least the second share of their tail.
+MOST_SHARE, _STANDS_FOR = 0.01, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The model beside W full solves, of which the first `typical` are the validation's.
+
+    full, reduced: (W, S), the outputs; NaN where there is no stable solution.
+    shares: (W,), the probability that each point stands for.
+    """
+
+    points: np.ndarray
+    full: np.ndarray
+    reduced: np.ndarray
+    shares: np.ndarray
+    typical: int
+
+    @classmethod
+    def of(cls, data: ModelData) -> "Comparison":
+        parts = [(np.zeros((0, data.parameters.dimension)), data.outputs[:, :0].T, np.zeros(0))]
+        if (validation := data.validation) is not None:
+            count = len(validation.points)
+            parts.append((validation.points, validation.outputs, np.full(count, 1 / max(count, 1))))
+        if (checks := data.checks) is not None:
+            parts.append((checks.points, checks.outputs, checks.shares))
+        points, full, shares = map(np.concatenate, zip(*parts, strict=True))
+        reduced = galerkin.outputs_or_nan(data, points, data.operator.shape[1])
+        return cls(points, full, reduced, shares, 0 if validation is None else count)
+
+    @property
+    def differences(self) -> np.ndarray:
+        """Full less reduced outputs at the validation draws: (V, S)."""
+        return (self.full - self.reduced)[: self.typical]
+
+    def rms(self, index: int) -> float:
+        """An output's error: over the validation draws, or what the rare points add if more."""
+        squares = np.nan_to_num(self.full[:, index] - self.reduced[:, index]) ** 2 * self.shares
+        return float(np.sqrt(max(squares[: self.typical].sum(), squares[self.typical :].sum())))
+
+    def near(self, index: int, law: Empirical, value: float) -> float:
+        """An output's error where it takes about this value; NaN if no full solve is near.
+
+        That is the mean over the points that stand for the samples near it, or is interpolated
+        between such. Any other point whose error reaches there adds by the little it stands for.
+        """
+        known = np.isfinite(self.full[:, index] - self.reduced[:, index])
+        full, reduced, shares = (
+            self.full[known, index],
+            self.reduced[known, index],
+            self.shares[known],
+        )
+        errors, scores, score = (
+            np.abs(full - reduced),
+            law.scores(reduced),
+            float(law.scores(value)),
+        )
+        usual = shares >= _STANDS_FOR * np.minimum(tail_of(scores), MOST_SHARE)
+        usual |= np.flatnonzero(known) < self.typical
+        low, high = law.around(value)
+        if (close := usual & (reduced >= low) & (reduced <= high)).any():
+            error = np.average(errors[close], weights=shares[close])
+        elif reaches(scores[usual], score):
+            order = np.argsort(scores[usual])
+            error = np.interp(score, scores[usual][order], errors[usual][order])
+        else:
+            return np.nan
+        others = ~close & (np.maximum(full, reduced) >= low) & (np.minimum(full, reduced) <= high)
+        mass = max(np.ptp(special.ndtr([score - NEAR, score + NEAR])), shares[others].sum())
+        return float(error + shares[others] @ errors[others] / mass)
+
+    def profile(self, index: int, law: Empirical) -> np.ndarray:
+        """That error for each of the law's samples. Beyond the full solves it stays level."""
+        ends = law.scores(law.ordered[[0, -1]])
+        values = law.quantile(special.ndtr(np.arange(ends[0], ends[1] + NEAR, NEAR)))
+        values = np.concatenate([law.ordered[:1], values, law.ordered[-1:]])
+        errors = np.array([self.near(index, law, value) for value in values.tolist()])
+        if not (known := ~np.isnan(errors)).any():
+            return np.zeros(law.count)
+        return np.interp(law.ordered, values[known], errors[known])
+
+
+def reaches(scores: np.ndarray, score: float) -> bool:
+    """Whether points with these scores lie far enough out to speak for that one."""
+    if not len(scores):
+        return False
+    outermost = np.clip(score, scores.min(), scores.max())
+    return bool(tail_of(outermost) <= REACH * tail_of(score))
+
+
+def noise_of(data: ModelData, index: int, mean: float) -> float:
+    """The change of an output that solvers and round-off may make."""
+    return _ROUND_OFF * abs(mean) + (0.0 if data.resolution is None else data.resolution[index])
+
+
+def is_constant(
+    data: ModelData, comparison: Comparison, index: int, mean: float, deviation: float
+) -> bool:
+    """Whether an output varies by numerical noise alone, in the model or in the full problem."""
+    noise, count = noise_of(data, index, mean), comparison.typical
+    if count < WITNESSES:
+        return not deviation > noise
+    typical, rare = np.split(comparison.full[:, index], [count])
+    squares = comparison.shares[count:] @ np.nan_to_num(rare - typical.mean()) ** 2
+    if typical.std() > noise or np.sqrt(squares) > _RARE * noise:
+        return not deviation > 0
+    # A deviation well above the model's error there comes from a rare event that they missed.
+    return not deviation > noise + _RARE * np.abs(comparison.differences[:, index]).max()
+
+
+def relative_error(data: ModelData) -> float | None:
+    """The whole model's relative error; None if not measured, 0 if too small to measure."""
+    if data.validation is None or not data.validation.errors.size:
+        return None
+    errors = data.validation.errors[:, -1:]
+    return float(relative_errors(data, errors * (errors > data.validation.floors[:, None]))[0])
+
+
+def relative_errors(data: ModelData, errors: np.ndarray) -> np.ndarray:
+    """Root mean squares of errors (V, N), over that of the solution less its lifted part."""
+    assert data.validation is not None
+    reduced = galerkin.solutions(data, data.validation.points, data.operator.shape[1])
+    square = np.sum(reduced**2) + np.sum(data.validation.errors[:, -1:] ** 2)
+    return np.sqrt(np.sum(errors**2, axis=0) / (square or 1.0))

@@ -1,0 +1,111 @@
+"""The stable solution of the true problem at one point. Everything here is collective.
+
+Split the Jacobian as D - G, with G the part of the sources and fluxes that grow with u. By the
+maximum principle D has a positive inverse, and the state is stable if the gain D^-1 G has a
+spectral radius below 1. One solve tells that: w = (D - G)^-1 G 1 is then positive, and otherwise
+falls below -1 somewhere where G acts (Perron and Frobenius). It needs no symmetry and no mass.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wrom_hpc.algebra.vectors import dots, multiply
+from wrom_hpc.online.quadrature.continuation import follow
+from wrom_hpc.online.quadrature.newton import ON_THE_WAY
+from wrom_hpc.solvers.pointwise.equation import Equation
+from wrom_hpc.solvers.pointwise.newton import Newton
+from wrom_hpc.solvers.systems import SolveFailed
+
+if TYPE_CHECKING:
+    from wrom_hpc.solvers.truth import Truth
+
+# Finite elements keep the maximum principle only nearly, so w may dip below zero: by half the way
+# to -1, or by this share of its peak.
+_DIP = 0.05
+_NOISE = 100.0  # times the liftings' own, which a source's slope magnifies
+
+
+def stable_solution(
+    truth: Truth, newton: Newton, equation: Equation, solution: np.ndarray, tolerance: float
+) -> float:
+    """Turn a guess into u_0, and return its relative error. `equation` is left there."""
+    newton.begin(equation)
+    dynamics, rest = _FullDynamics(truth, newton, equation), equation.rest
+    if not dynamics.grows(rest) and newton.converges(solution, tolerance):
+        on_the_way = (rest + share * (solution - rest) for share in ON_THE_WAY)
+        if not any(map(dynamics.grows, on_the_way)):
+            return newton.finish(solution)
+    with np.errstate(all="ignore"):
+        outcome = follow(dynamics, rest[None])
+    if outcome.run_away[0]:
+        raise SolveFailed("the solution grows without limit")
+    solution[:] = outcome.states[0]
+    if outcome.settled[0] and newton.converges(solution, tolerance):
+        return newton.finish(solution)
+    solution[:] = rest
+    newton.after_picard(solution, tolerance)
+    if not dynamics.is_stable(solution, 0.0):
+        raise SolveFailed("the only solution that was found is unstable")
+    return newton.finish(solution)
+
+
+class _FullDynamics:
+    """As `Dynamics`, for a batch of one."""
+
+    def __init__(self, truth: Truth, newton: Newton, equation: Equation) -> None:
+        self.truth, self.newton, self._equation = truth, newton, equation
+
+    def grows(self, state: np.ndarray) -> bool:
+        return self._equation.reacts and not self.newton.move(state) and self._equation.grows()
+
+    def is_stable(self, state: np.ndarray, shift: float) -> bool:
+        """Linearise there, and keep w as `rise`. A matrix that defeats the solver is not stable."""
+        self.rise = np.zeros(len(state))
+        if not self.newton.linearise(state, shift):
+            return False
+        if not self._equation.grows():
+            return True
+        with suppress(SolveFailed):
+            self.rise = self.newton.response(self._equation.gains())
+            low, high = self._equation.range_where_growing(self.rise)
+            return low > -max(0.5, _DIP * high)
+        return False
+
+    def tangent(self, _: np.ndarray, states: np.ndarray, shifts: np.ndarray) -> _FullTangent:
+        return _FullTangent(self, states[0].copy(), float(shifts[0]))
+
+    def norms(self, vectors: np.ndarray) -> np.ndarray:
+        return self.truth.norms(vectors)
+
+
+class _FullTangent:
+    """As `Tangent`. It lasts until the next one is made."""
+
+    def __init__(self, dynamics: _FullDynamics, state: np.ndarray, shift: float) -> None:
+        self._dynamics, self._state, self._shift = dynamics, state, shift
+        truth, newton = dynamics.truth, dynamics.newton
+        self.moves = np.full((1, len(state)), np.nan)
+        self.rates, self.noises = np.full((2, 1), np.nan)
+        if dynamics.is_stable(state, shift):
+            self._residual = newton.residual(state)
+            assert self._residual is not None
+            with suppress(SolveFailed):
+                self.moves = moves = newton.response(-self._residual)[None]
+                work = -dots(truth.comm, self._residual[None], moves)
+                self.rates = work / truth.norms(moves) ** 2 - shift
+                self.noises[0] = max(_NOISE * newton.noise, newton.floor(state))
+
+    def misses(self, which: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        truth, newton = self._dynamics.truth, self._dynamics.newton
+        if len(which) and (moved := newton.residual(self._state + moves[0])) is not None:
+            linear = multiply(newton.jacobian, moves) - self._shift * multiply(truth.norm, moves)
+            with suppress(SolveFailed):
+                return truth.norms(newton.response(moved - self._residual - linear[0])[None])
+        return np.full(len(which), np.nan)
+
+    def upward(self, _: np.ndarray) -> np.ndarray:
+        return self._dynamics.rise[None]
