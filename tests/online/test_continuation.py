@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from wrom_hpc.online.quadrature.continuation import follow
-from wrom_hpc.online.quadrature.dynamics import are_stable
+from wrom_hpc.online.quadrature.dynamics import are_definite
 
 
 class Polynomials:
@@ -36,7 +36,7 @@ class Polynomials:
         )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(12))
 def test_each_flow_ends_at_the_first_root_on_its_way_or_runs_away(seed):
     random, count = np.random.default_rng(seed), 400
     sizes, rates = 10 ** random.uniform(-12, 12, count), 10 ** random.uniform(-3, 3, count)
@@ -57,11 +57,7 @@ def test_each_flow_ends_at_the_first_root_on_its_way_or_runs_away(seed):
             assert outcome.run_away[k]
 
 
-def test_stability_is_that_of_the_real_eigenvalues():
-    random = np.random.default_rng(0)
-    matrices = random.normal(size=(300, 5, 5)) + 2 * np.eye(5)
-    symmetric = matrices + matrices.transpose(0, 2, 1)
-    expected = np.linalg.eigvalsh(symmetric)[:, 0] > 0
-    assert 0 < expected.sum() < 300 and (are_stable(symmetric, True) == expected).all()
-    triangles = np.triu(matrices * np.where(np.eye(5), 1, 30))
-    assert (are_stable(triangles, False) == (matrices.diagonal(0, 1, 2) > 0).all(axis=1)).all()
+def test_definiteness_is_that_of_the_symmetric_part():
+    matrices = np.random.default_rng(0).normal(size=(300, 5, 5)) + 2 * np.eye(5)
+    expected = np.linalg.eigvalsh(matrices + matrices.transpose(0, 2, 1))[:, 0] > 0
+    assert 0 < expected.sum() < 300 and (are_definite(matrices) == expected).all()

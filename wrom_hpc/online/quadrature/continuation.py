@@ -12,7 +12,7 @@ The full problem and the reduced model both use this, each with its own `Dynamic
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,11 +20,14 @@ _ATTEMPTS, _REFUSALS = 250, 25  # in all, and in a row
 # What F's curvature may add to a step, as a share of it: at most, and for F to count as linear.
 # Newton's method has 0.25 at a fold, and at 0.5 a step can pass two roots that lie close together.
 _CURVED, _STRAIGHT = 0.35, 1e-3
+_AIM = 0.6  # of the most, for the next step
 # Shares of the state: a long step, and one after which Newton's method is sure to converge.
 _LONG, _SETTLED = 0.5, 1e-5
 # A blow-up: the rate of growth has risen by this factor. Ignition stays below 1e7 up to a
 # dimensionless activation energy of 20.
 _BLOW_UP = 1e8
+# Once it has risen by the first factor, only the end matters, and steps may be far more curved.
+_RACING, _RACING_CURVED = 10.0, 1.5
 # Multiples of a step at which F is probed, to leap over a linear growth. A nudge has no natural
 # size, so it tries any that units might give.
 _LEAPS, _NUDGES = 100.0 ** np.arange(13), 100.0 ** np.arange(-30, 31)
@@ -67,50 +70,89 @@ class Outcome:
     run_away: np.ndarray
 
 
+def stays_up(lowest: Any, highest: Any) -> Any:
+    """Whether a state is stable, from the range of `Tangent.upward` where sources grow with u.
+
+    Split the Jacobian as D - G, with G the part of those sources. By the maximum principle D has
+    a positive inverse, and the state is stable if the gain D^-1 G has a spectral radius below 1.
+    Then w = (D - G)^-1 G 1 is positive; otherwise it falls below -1 somewhere (Perron and
+    Frobenius). That takes one solve, and needs no symmetry. Finite elements keep the principle
+    only nearly, so w may dip half the way to -1, or by a small share of its peak.
+    """
+    return lowest > -np.maximum(0.5, 0.05 * highest)
+
+
 def follow(dynamics: Dynamics, rest: np.ndarray) -> Outcome:
     """From the states `rest`, (B, n). Each problem goes at its own pace."""
     count, states = len(rest), rest.copy()
     settled, run_away, unstable = np.zeros((3, count), dtype=bool)
     shifts, refusals = np.zeros((2, count))
-    paces, limits = np.ones(count), np.full(count, np.inf)  # the last |rate|, and a blow-up's
+    paces, onsets = np.ones(count), np.full(count, np.inf)  # the last |rate|; the least growth
     active = np.arange(count)
     for _ in range(_ATTEMPTS):
         if not len(active):
             break
         shift = shifts[active]
         tangent = dynamics.tangent(active, states[active], shift)
-        moves, rates, lengths = tangent.moves, tangent.rates, dynamics.norms(tangent.moves)
-        stable, is_noise = np.isfinite(lengths), lengths <= tangent.noises
-        sizes = dynamics.norms(states[active])
-        small = is_noise | (lengths <= _SETTLED * sizes)
-        unstable[active] = ~stable | (unstable[active] & (shift > 0))
+        moves, rates = tangent.moves, tangent.rates
+        lengths, sizes = dynamics.norms(moves), dynamics.norms(states[active])
+        pace = paces[active] = np.where(np.abs(rates) > 0, np.abs(rates), paces[active])
+        growing, is_noise = (rates < 0) & (shift > 0), lengths <= tangent.noises
+        # Near the edge of stability, round-off is magnified by the inverse of the rate.
+        small = lengths <= np.maximum(_SETTLED * sizes, tangent.noises / np.fmin(abs(rates), 1))
         settled[active] = small & (shift == 0)
 
-        misses, tried = np.where(stable, 0.0, np.nan), np.flatnonzero(stable & ~is_noise)
-        # Curvatures of both signs may cancel at the end of a long step, but then show half-way.
-        long = tried[lengths[tried] > _LONG * sizes[tried]]
-        misses[long] = 2 * tangent.misses(long, moves[long] / 2) / lengths[long]
-        whole = tangent.misses(tried, moves[tried]) / lengths[tried]
-        misses[tried] = np.maximum(misses[tried], whole)
-        taken, growing = misses <= _CURVED, unstable[active] & (rates < 0)
+        misses = _misses(tangent, lengths, sizes, ~is_noise & (growing | ~small))
+        racing = growing & (pace > _RACING * onsets[active])
+        curvature = misses / np.where(racing, _RACING_CURVED, _CURVED)
+        taken, straight = curvature <= 1, misses <= _STRAIGHT
+        # What was found unstable stays so for as long as F is linear.
+        known = unstable[active] = np.isnan(lengths) | (unstable[active] & (shift > 0) & straight)
         # Where nothing moves an unstable state, a disturbance would: take it to be a rise.
-        if len(which := np.flatnonzero(unstable[active] & is_noise)):
+        if len(which := np.flatnonzero(known & is_noise)):
             moves[which] = _leap(dynamics, tangent, which, tangent.upward(which), _NUDGES)
-        if len(which := np.flatnonzero(growing & ~is_noise & (misses <= _STRAIGHT))):
+            taken[which] = dynamics.norms(moves[which]) != 0
+        if len(which := np.flatnonzero(known & growing & ~is_noise)):
             moves[which] = _leap(dynamics, tangent, which, moves[which], _LEAPS)
         states[active[taken]] += moves[taken]
 
-        pace = paces[active] = np.where(np.abs(rates) > 0, np.abs(rates), paces[active])
-        eased = np.fmax(np.where(misses <= _CURVED / 2, shift / 4, shift), -1.5 * rates * growing)
-        eased[(eased < 0.3 * rates) | (small & ~growing)] = 0.0
+        eased = _next_shifts(shift, rates, misses, curvature)
+        eased[(shift == 0) | (small & ~growing) | (straight & growing & ~known)] = 0.0
         shifts[active] = np.where(taken, eased, np.maximum(3 * shift, pace))
         refusals[active] = (refusals[active] + 1) * ~taken
-        own = active[growing]
-        limits[own] = np.minimum(limits[own], _BLOW_UP * np.maximum(pace[growing], 1.0))
-        run_away[active] = growing & (pace > limits[active])
+        onsets[active[growing]] = np.minimum(onsets[active], pace.clip(1.0))[growing]
+        run_away[active] = growing & (pace > _BLOW_UP * onsets[active])
         run_away[active] |= ~np.isfinite(dynamics.norms(states[active]))
         active = active[~(settled | run_away | (refusals > _REFUSALS))[active]]
     return Outcome(states, settled, run_away)
+
+
+def _misses(
+    tangent: Tangent, lengths: np.ndarray, sizes: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """What F's curvature adds to each move, as a share of it. NaN without a move; 0 if unwanted."""
+    misses, tried = 0 * lengths, np.flatnonzero(wanted & np.isfinite(lengths))
+    # Curvatures of both signs may cancel at the end of a long step, but then show half-way.
+    long = tried[lengths[tried] > _LONG * sizes[tried]]
+    misses[long] = 2 * tangent.misses(long, tangent.moves[long] / 2) / lengths[long]
+    whole = tangent.misses(tried, tangent.moves[tried]) / lengths[tried]
+    misses[tried] = np.maximum(misses[tried], whole)
+    return misses
+
+
+def _next_shifts(
+    shifts: np.ndarray, rates: np.ndarray, misses: np.ndarray, curvature: np.ndarray
+) -> np.ndarray:
+    """Those that bring the next steps' `curvature` near its aim, if F is about quadratic.
+
+    A move is F over the stiffness, shift + rate. It leaves (shift + miss stiffness) move of F, and
+    may lower the rate by 2 miss stiffness. A growth keeps a stiffness of half its own rate.
+    """
+    bent = misses * (shifts + rates)
+    coming = rates - 2 * bent
+    stiffness = np.sqrt(curvature / _AIM).clip(0.25) * (shifts + bent)
+    found = np.maximum(stiffness, -coming / 2) - coming
+    return np.where(found > 0.3 * rates, found, 0.0)
 
 
 def _leap(

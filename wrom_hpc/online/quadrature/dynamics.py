@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from wrom_hpc.online.quadrature.continuation import stays_up
 from wrom_hpc.online.quadrature.equations import Equations, steps
 
 # Round-off in a step, as a share of a typical solution. It is above that of the snapshots' level.
@@ -17,7 +18,7 @@ def norms(rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("bi,bi->b", rows, rows))
 
 
-def _are_definite(matrices: np.ndarray) -> np.ndarray:
+def are_definite(matrices: np.ndarray) -> np.ndarray:
     """Whether Cholesky's method succeeds on each symmetric part. NumPy's tells only of all."""
     factors = np.ascontiguousarray((matrices + matrices.transpose(0, 2, 1)).T)
     with np.errstate(all="ignore"):
@@ -27,16 +28,20 @@ def _are_definite(matrices: np.ndarray) -> np.ndarray:
     return np.diagonal(factors).min(axis=1, initial=1.0) > 0
 
 
-def are_stable(jacobians: np.ndarray, symmetric: bool) -> np.ndarray:
-    """Whether each of (B, n, n) has no real eigenvalue below zero.
+def are_stable(
+    equations: Equations, rows: np.ndarray, states: np.ndarray, jacobians: np.ndarray
+) -> np.ndarray:
+    """(B,), for the states of some `rows` of the equations, whose `jacobians` may be shifted.
 
-    A scalar elliptic problem loses its stability through its principal eigenvalue, which is real.
+    A state is stable if nothing grows, or if the Jacobian's symmetric part is definite. A flow can
+    carry off more growth than that, but its projection may have false eigenvalues. So there the
+    response to a uniform rise decides, as in the full problem.
     """
-    stable = _are_definite(jacobians)
-    doubtful = np.flatnonzero(~stable & np.isfinite(jacobians).all(axis=(1, 2)))
-    if len(doubtful) and not symmetric:
-        values = np.linalg.eigvals(jacobians[doubtful])
-        stable[doubtful] = ~((values.imag == 0) & (values.real <= 0)).any(axis=1)
+    stable = ~equations.grows(states, rows)
+    stable[~stable] = are_definite(jacobians[~stable])
+    if len(rest := np.flatnonzero(~stable)) and not equations.is_symmetric:
+        rises = steps(jacobians[rest], -equations.gains(states[rest], rows[rest]))
+        stable[rest] = stays_up(*equations.range_where_growing(states[rest], rows[rest], rises))
     return stable
 
 
@@ -62,9 +67,7 @@ class ReducedTangent:
         self._equations, self._rows, self._states = equations, rows, states
         self._residuals, self._jacobians = equations.linearised(states, rows)
         self._matrices = self._jacobians + shifts[:, None, None] * np.eye(states.shape[1])
-        growing = np.flatnonzero(equations.grows(states, rows))
-        solved = np.ones(len(rows), dtype=bool)
-        solved[growing] = are_stable(self._matrices[growing], equations.is_symmetric)
+        solved = are_stable(equations, rows, states, self._matrices)
         self.moves = moves = np.full(states.shape, np.nan)
         moves[solved] = steps(self._matrices[solved], self._residuals[solved])
         self.rates = -np.einsum("bi,bi->b", self._residuals, moves) / norms(moves) ** 2 - shifts

@@ -69,6 +69,15 @@ class Equations:
             gains -= (local.stiffness.clip(max=0.0) * term.weights) @ term.values[modes].T
         return gains
 
+    def range_where_growing(
+        self, coordinates: np.ndarray, rows: np.ndarray, functions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest value of `functions` (B, n) where they do, and 0."""
+        modes = slice(self.gammas.shape[1], self.gammas.shape[1] + coordinates.shape[1])
+        pairs = self.locals(coordinates, rows, reacting=True)
+        values = np.hstack([functions @ t.values[modes] * (at.stiffness < 0) for t, at in pairs])
+        return values.min(axis=1, initial=0.0), values.max(axis=1, initial=0.0)
+
     def residuals(self, coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Those of `linearised`, without the cost of the Jacobians."""
         size, first = coordinates.shape[1], self.gammas.shape[1]

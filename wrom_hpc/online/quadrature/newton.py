@@ -71,8 +71,8 @@ def _any_way(equations: Equations, guesses: np.ndarray) -> np.ndarray:
     found[settled] = _newton(equations, settled, outcome.states[outcome.settled])
     if len(rows := rows[np.isnan(found[rows]).any(axis=1) & ~outcome.run_away]):
         roots = _after_picard(equations, rows, rest[rows])
-        stable = are_stable(equations.linearised(roots, rows)[1], equations.is_symmetric)
-        found[rows] = np.where((stable | ~equations.grows(roots, rows))[:, None], roots, np.nan)
+        stable = are_stable(equations, rows, roots, equations.linearised(roots, rows)[1])
+        found[rows[stable]] = roots[stable]
     return found
 
 

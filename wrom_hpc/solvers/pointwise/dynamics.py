@@ -1,10 +1,4 @@
-"""The stable solution of the true problem at one point. Everything here is collective.
-
-Split the Jacobian as D - G, with G the part of the sources and fluxes that grow with u. By the
-maximum principle D has a positive inverse, and the state is stable if the gain D^-1 G has a
-spectral radius below 1. One solve tells that: w = (D - G)^-1 G 1 is then positive, and otherwise
-falls below -1 somewhere where G acts (Perron and Frobenius). It needs no symmetry and no mass.
-"""
+"""The stable solution of the true problem at one point. Everything here is collective."""
 
 from __future__ import annotations
 
@@ -14,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wrom_hpc.algebra.vectors import dots, multiply
-from wrom_hpc.online.quadrature.continuation import follow
+from wrom_hpc.online.quadrature.continuation import follow, stays_up
 from wrom_hpc.online.quadrature.newton import ON_THE_WAY
 from wrom_hpc.solvers.pointwise.equation import Equation
 from wrom_hpc.solvers.pointwise.newton import Newton
@@ -23,9 +17,6 @@ from wrom_hpc.solvers.systems import SolveFailed
 if TYPE_CHECKING:
     from wrom_hpc.solvers.truth import Truth
 
-# Finite elements keep the maximum principle only nearly, so w may dip below zero: by half the way
-# to -1, or by this share of its peak.
-_DIP = 0.05
 _NOISE = 100.0  # times the liftings' own, which a source's slope magnifies
 
 
@@ -71,8 +62,7 @@ class _FullDynamics:
             return True
         with suppress(SolveFailed):
             self.rise = self.newton.response(self._equation.gains())
-            low, high = self._equation.range_where_growing(self.rise)
-            return low > -max(0.5, _DIP * high)
+            return bool(stays_up(*self._equation.range_where_growing(self.rise)))
         return False
 
     def tangent(self, _: np.ndarray, states: np.ndarray, shifts: np.ndarray) -> _FullTangent:
