@@ -42,7 +42,7 @@ from wrom_hpc.online.uncertainty.statistics import statistics
 from wrom_hpc.problems.affine import AffineProblem, background_of
 from wrom_hpc.problems.assembly import assemble
 from wrom_hpc.problems.build import build_problem, resolve_problem
-from wrom_hpc.reduction.checks import interpolation_dominates
+from wrom_hpc.reduction.checks import with_cause
 from wrom_hpc.reduction.projection import project
 from wrom_hpc.reduction.rounding import numerical_noise
 from wrom_hpc.reduction.validation import Validator
@@ -132,7 +132,7 @@ def reduce_study(session: Session) -> None:
             spent = complete_solves("validation", validator, truth, supervisor)
             facts["validation_solves"] = spent["truth_solves"]
             validation, checks = validator.result()
-            model = replace(model, validation=validation, checks=checks)
+            model = with_cause(truth, basis, replace(model, validation=validation, checks=checks))
         steps.save(judged(model, evidence))
     if words := tolerance_in_words(model, study):
         progress.say(words)
@@ -145,10 +145,6 @@ def reduce_study(session: Session) -> None:
         with steps.attempt("extremes", "validation"):
             found = with_checks(study, truth, basis, model, replicates, supervisor)
             model, extremes, facts["extreme_solves"] = found
-    if model.coefficients.interpolates:
-        with progress.phase("validation"):
-            blame = {"interpolation_dominates": interpolation_dominates(truth, basis, model)}
-        model = replace(model, metadata=model.metadata | blame)
     if mesh_samples:
         with steps.attempt("refinement"):
             arguments = study, mesh_samples, extremes, supervisor

@@ -13,7 +13,7 @@ from wrom_hpc.online.data import Checks, ModelData
 from wrom_hpc.online.uncertainty import extremes
 from wrom_hpc.online.uncertainty.draws import replicate_sizes
 from wrom_hpc.online.uncertainty.replicates import Replicate, sample, settings_of, sobol_sizes
-from wrom_hpc.reduction.checks import Checker
+from wrom_hpc.reduction.checks import Checker, with_cause
 from wrom_hpc.runtime.collective import collectively, on_root
 from wrom_hpc.runtime.progress import Progress
 from wrom_hpc.runtime.supervisor import Supervisor
@@ -69,4 +69,5 @@ def with_checks(
     supervisor.complete("extremes", checker, phase="validation")
     checks = Checks(chosen.points, checker.outputs, chosen.shares)
     for_mesh = checks.subset(chosen.refines & ~np.isnan(checker.outputs).any(axis=1))
-    return replace(model, checks=checks.after(model.checks)), for_mesh, checker.solves
+    model = with_cause(truth, basis, replace(model, checks=checks.after(model.checks)))
+    return model, for_mesh, checker.solves

@@ -60,8 +60,23 @@ def or_nan(
     return found
 
 
+def results_or_nan(data: ModelData, points: np.ndarray, size: int) -> list[np.ndarray]:
+    """`solutions_and_outputs`, with NaN in both where the model has no solution."""
+    if data.quadrature and len(points):  # whose failures are too dear to solve the rest again
+        (found,), (values,) = results.at_sizes(data, points, [size])
+        both = np.hstack([found[:, :size], values])
+        both[~np.isfinite(both).all(axis=1)] = np.nan
+    else:
+        both = or_nan(_side_by_side, data, points, size, size + len(data.output_names))
+    return np.split(both, [size], axis=1)
+
+
+def _side_by_side(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
+    return np.hstack(solutions_and_outputs(data, points, size))
+
+
 def outputs_or_nan(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
-    return or_nan(outputs, data, points, size, len(data.output_names))
+    return results_or_nan(data, points, size)[1]
 
 
 def typical_point(data: ModelData) -> np.ndarray:
@@ -71,7 +86,7 @@ def typical_point(data: ModelData) -> np.ndarray:
         solutions(data, space.mean[None], size)
     except NoSolution:
         points = space.sample(_TYPICAL_DRAWS, seed=0, stream=3)
-        solved = ~np.isnan(or_nan(solutions, data, points, size, size)).any(axis=1)
+        solved = ~np.isnan(results_or_nan(data, points, size)[0]).any(axis=1)
         if not solved.any():
             raise
         return points[np.argmax(solved)]

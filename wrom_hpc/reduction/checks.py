@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -43,7 +44,7 @@ def outputs_in_full(
 
 def _solutions(truth: Truth, basis: np.ndarray, model: ModelData, points: np.ndarray) -> np.ndarray:
     """The model's, with zero where it has none."""
-    coordinates = galerkin.or_nan(galerkin.solutions, model, points, len(basis), len(basis))
+    coordinates = galerkin.results_or_nan(model, points, len(basis))[0]
     return np.nan_to_num(truth.comm.bcast(coordinates)) @ basis
 
 
@@ -90,15 +91,21 @@ class Checker:
             yield int(self._done.sum())
 
 
-def interpolation_dominates(truth: Truth, basis: np.ndarray, model: ModelData) -> bool:
-    """Whether interpolated terms, and not the basis, make most of the outputs' errors. Collective.
+def with_cause(truth: Truth, basis: np.ndarray, model: ModelData) -> ModelData:
+    """The model with what its warnings need to name the right key. Collective."""
+    if not (model.coefficients.interpolates and model.validation):
+        return model
+    found = {"interpolation_dominates": _interpolation_dominates(truth, basis, model)}
+    return replace(model, metadata=model.metadata | found)
+
+
+def _interpolation_dominates(truth: Truth, basis: np.ndarray, model: ModelData) -> bool:
+    """Whether interpolated terms, and not the basis, make most of the outputs' errors.
 
     At the worst points, the exact terms less the interpolated ones are a load. Its effect is
     taken from the operator at the mean parameter.
     """
     comparison, asked = truth.team.agree(Comparison.of(model)), model.asked
-    if not (model.coefficients.interpolates and comparison.typical):
-        return False
     spreads = comparison.full[: comparison.typical, asked].std(axis=0)
     scales = np.divide(1.0, spreads, out=np.zeros(len(asked)), where=spreads > 0)
     scales = np.outer(np.sqrt(comparison.shares), scales)

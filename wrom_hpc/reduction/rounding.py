@@ -94,7 +94,7 @@ def numerical_noise(truth: Truth, basis: np.ndarray, model: ModelData, tolerance
     )
     points = points[np.argsort(truth.contrasts(thetas))[: _DRAWS // 2]]  # those like the mean
     # Any of them may lack a solution, and validation will say so.
-    coordinates = galerkin.or_nan(galerkin.solutions, model, points, len(basis), len(basis))
+    coordinates = galerkin.results_or_nan(model, points, len(basis))[0]
     if not len(coordinates := coordinates[~np.isnan(coordinates).any(axis=1)]):
         coordinates = galerkin.solutions(model, mean, len(basis))
     coordinates = comm.bcast(coordinates)

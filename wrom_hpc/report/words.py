@@ -160,8 +160,9 @@ def _probability(output: Mapping[str, Any], limit: str) -> str:
 
 def probability_lines(statistics: Mapping[str, Any]) -> list[str]:
     """For a terminal. Statistics that were stored without intervals have none."""
+    given = ", if there is a stable solution" * bool(statistics.get("failed_share"))
     return [
-        f"probability of {name} above {limit}: {_probability(output, limit)}"
+        f"probability of {name} above {limit}{given}: {_probability(output, limit)}"
         for name, output in statistics["outputs"].items()
         for limit in output.get("exceedance_interval", ())
     ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import advice
 from wrom_hpc.online.uncertainty.assessment import MESH, MODEL, Assessment, Excess, Limits
@@ -29,25 +30,27 @@ class Findings:
     outputs: Sequence[Assessment]
     failed_share: float
 
+    @property
+    def is_nonlinear(self) -> bool:
+        return bool(self.data.quadrature and self.data.quadrature.nonlinear)
+
     def name(self, output: Assessment) -> str:
         return self.data.output_names[output.index]
 
 
 def _percent(share: float) -> str:
-    return (
-        f"{share:.0%}" if 0.095 <= share < 0.995 else f"{100 * share:.2g}%".replace("1e+02", "100")
-    )
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def _failures(findings: Findings) -> str:
     """Where the full problem agrees. Those that are the model's own are in `_model_error`."""
-    full, reduced = (
-        np.isnan(each).any(axis=1)
-        for each in (findings.comparison.full, findings.comparison.reduced)
-    )
+    full, reduced = findings.comparison.failures
     share, confirmed = findings.failed_share, np.count_nonzero(full & reduced)
     if not share or (reduced.any() and not confirmed):
         return ""
+    cause = (
+        "as in a thermal runaway" if findings.is_nonlinear else "as the operator is not positive"
+    )
     checked = f"; full solves confirm it at {confirmed} of {reduced.sum()} points" * bool(confirmed)
     heavy = listing(
         (findings.name(each) for each in findings.outputs if each.tail_count), _MOST_NAMED
@@ -56,8 +59,8 @@ def _failures(findings: Findings) -> str:
         heavy
     )
     return (
-        f"{_percent(share)} of the samples have no stable solution (failed_share), as in a thermal "
-        f"runaway{checked}. The statistics and fields are those of the other samples, and the "
+        f"{_percent(share)} of the samples have no stable solution (failed_share), "
+        f"{cause}{checked}. The statistics and fields are those of the other samples, and the "
         "Sobol indices are rough. If a failure exceeds every threshold, a probability p becomes "
         f"failed_share + (1 - failed_share) p. {moments}To rule failures out, narrow the "
         "parameters' bounds"
@@ -66,14 +69,14 @@ def _failures(findings: Findings) -> str:
 
 def _disputes(findings: Findings) -> Iterator[str]:
     comparison, share = findings.comparison, findings.failed_share
-    full, reduced = (np.isnan(each).any(axis=1) for each in (comparison.full, comparison.reduced))
+    full, reduced = comparison.failures
     if share and comparison.shares @ (reduced & ~full) > _MOST_DISPUTED * share:
         yield (
             f"the model fails at {_percent(share)} of the samples (failed_share), which the "
             "statistics leave out, but the full problem has a solution at "
             f"{np.sum(reduced & ~full)} of the {reduced.sum()} that were tried"
         )
-    if comparison.shares @ (full & ~reduced) > _MOST_DISPUTED * share:
+    if findings.is_nonlinear and comparison.shares @ (full & ~reduced) > _MOST_DISPUTED * share:
         yield (
             f"the model has a solution at {np.sum(full & ~reduced)} points where the full solves "
             "find no stable one, so failed_share may be too low"
@@ -181,6 +184,18 @@ def _unchecked(findings: Findings) -> str:
     )
 
 
+def _unsolved(findings: Findings) -> str:
+    """A linear problem has a solution where its model has one, so the solvers have failed."""
+    full, reduced = findings.comparison.failures
+    if findings.is_nonlinear or not len(rows := np.flatnonzero(full & ~reduced)):
+        return ""
+    point = describe_point(findings.data.parameters.names, findings.comparison.points[rows[0]])
+    return (
+        f"the full solve fails at {len(rows)} extreme sample(s), such as {point}, so nothing has "
+        "checked the model there; narrow the parameters' bounds, or see solver.petsc"
+    )
+
+
 def _cut_tails(findings: Findings) -> str:
     lost = findings.data.parameters.cut_off
     for output in findings.outputs:
@@ -204,6 +219,7 @@ _CAUSES = (
     (_heavy_tails, "has so heavy a tail", False),
     (_beyond_samples, "quantile lies beyond all", False),
     (_unchecked, "^no full solve lies as far out", False),
+    (_unsolved, "^the full solve fails at", True),
     (_cut_tails, "^the parameters' default bounds", False),
 )
 

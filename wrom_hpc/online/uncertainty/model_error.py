@@ -53,6 +53,11 @@ class Comparison:
         """Full less reduced outputs at the validation draws: (V, S)."""
         return (self.full - self.reduced)[: self.typical]
 
+    @property
+    def failures(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the full problem has no solution, and where the model has none: each (W,)."""
+        return np.isnan(self.full.sum(axis=1)), np.isnan(self.reduced.sum(axis=1))
+
     def rms(self, index: int) -> float:
         """An output's error: over the validation draws, or what the rare points add if more."""
         squares = np.nan_to_num(self.full[:, index] - self.reduced[:, index]) ** 2 * self.shares

@@ -11,6 +11,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.machine import node_bytes
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.points import CHUNK
 from wrom_hpc.online.uncertainty import estimators
 from wrom_hpc.online.uncertainty.draws import (
     METHODS,
@@ -146,17 +147,10 @@ def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     return replicate_sizes(min(samples, share))
 
 
-def _states_and_outputs(data: ModelData, points: np.ndarray, size: int) -> np.ndarray:
-    modes, outputs = galerkin.solutions_and_outputs(data, points, size)
-    return np.hstack([data.coefficients.lifting(points), modes, outputs])
-
-
 def _states(data: ModelData, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[lifting coefficients | mode coefficients], (M, L + N), and the outputs, (M, S); or NaN."""
-    size = data.operator.shape[1]
-    width = data.coefficients.lifting.count + size
-    both = galerkin.or_nan(_states_and_outputs, data, points, size, width + len(data.output_names))
-    return both[:, :width], both[:, width:]
+    modes, outputs = galerkin.results_or_nan(data, points, data.operator.shape[1])
+    return np.hstack([data.coefficients.lifting(points), modes]), outputs
 
 
 def _traits(points: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -172,13 +166,19 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> Itera
     quantile = quantile_function(data.parameters, settings.samples)
     counts, sobol_counts = replicate_sizes(settings.samples), sobol_sizes(settings.samples, data)
     swaps = [np.isin(range(dimension), group) for group in data.parameters.groups.values()]
+    masks = np.array([np.ones(dimension, bool), *swaps])
 
-    def centred(points: np.ndarray) -> np.ndarray:
-        return galerkin.outputs_or_nan(data, points, size) - typical
+    def centred(first: np.ndarray, second: np.ndarray) -> Iterator[np.ndarray]:
+        """The outputs at the second points, then at each mixture. Small batches go as one."""
+        step = max(CHUNK // len(first), 1)
+        for start in range(0, len(masks), step):
+            points = np.where(masks[start : start + step, None], second, first)
+            values = galerkin.outputs_or_nan(data, points.reshape(-1, dimension), size) - typical
+            yield values.reshape(*points.shape[:2], typical.size)
 
     def sobol_sums(first: np.ndarray, second: np.ndarray, at_first: np.ndarray) -> np.ndarray:
-        at_second = centred(second)
-        mixed = np.array([centred(np.where(swap, second, first)) for swap in swaps])
+        values = np.concatenate(list(centred(first, second)))
+        at_second, mixed = values[0], values[1:]
         if (failed := np.isnan(at_second + mixed.sum(axis=0)).any(axis=1)).any():
             at_first, at_second, mixed = at_first[~failed], at_second[~failed], mixed[:, ~failed]
         return estimators.sobol_sums(at_first, at_second, mixed)
