@@ -1,8 +1,9 @@
 """Draw a realistic study from each seed, run `wrom run` on it, and judge the result.
 
-Outputs, deviations and bounds are compared with scikit-fem, and with a twin in other units and
-another place. A study ends as right, warned, refused, or a fault. A needless warning or refusal
-is a fault too. Exit status 1 means that there was one; its folder is kept.
+Values, statistics, bounds and indicators are compared with scikit-fem, and with a twin in other
+units and another place. A study ends as right, warned, refused, or a fault. A warning excuses only
+the numbers that it names, and a needless warning or refusal is a fault too. Exit status 1 means
+that there was one; its folder is kept.
 """
 
 import argparse
@@ -11,49 +12,64 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from scripts.trials.checks import Run, faults_of, is_past_precision
+from scripts.trials.cases import FIELDS
+from scripts.trials.checks import faults_of, twin
+from scripts.trials.evidence import Evidence
 from scripts.trials.launching import launch
+from scripts.trials.precision import is_past_precision
 from scripts.trials.reference import Reference
+from scripts.trials.runs import Run
 from scripts.trials.studies import draw_case
+from wrom_hpc import WromWarning
 
 
-def judge(seed, folder, warm=False):
-    """The outcome of one seed, and the reasons for it."""
-    case, twin = draw_case(seed), draw_case(seed, twin=True)
-    for each, name in (case, "study"), (twin, "twin"):
+def _ending(case, name, status, message):
+    """The outcome of a run that did not finish."""
+    if status == 2 and "misses the" not in message and "training.rule" in message:
+        return "refused", [message]  # a rule that cannot weigh this density
+    if status == 2 and "round-off" in message and is_past_precision(case):
+        return "refused", [message]  # more than double precision holds
+    return "fault", [f"the {name} ended with status {status}: {message}"]
+
+
+def judge(case, other, folder, warm=False):
+    """The outcome of a case and its twin, if it has one, and the reasons for it."""
+    for each, name in [(case, "study"), (other, "twin")][: 2 if other else 1]:
         status, message = launch(each, folder / name, warm)
-        if status == 2 and "misses the" not in message and "training.rule" in message:
-            return "refused", [message]  # a rule that cannot weigh this density
-        if status == 2 and "round-off" in message and is_past_precision(case):
-            return "refused", [message]  # more than double precision holds
         if status:
-            return "fault", [f"the {name} ended with status {status}: {message}"]
-    reference = Reference(case)
-    run = Run(folder / "study" / "out", case, reference.volume)
-    volume = reference.volume * (twin.frame.sides / case.frame.sides).prod()
-    if faults := list(
-        faults_of(run, Run(folder / "twin" / "out", twin, volume, run.strength), reference)
-    ):
+            return _ending(case, name, status, message)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", WromWarning)  # of far points, which have their own check
+        reference = Reference(case)
+        run = Run(folder / "study" / "out", case, reference.volume)
+        faults = faults_of(evidence := Evidence(run, reference))
+        if other:
+            volume = reference.volume * (other.frame.sides / case.frame.sides).prod()
+            second = Run(folder / "twin" / "out", other, volume, run.strength)
+            faults += twin.differences(evidence, second)
+    if faults:
         return "fault", faults
     return ("warned" if run.model.warnings else "right"), list(run.model.warnings)
 
 
 def try_seed(work, warm, seed):
-    started, folder = time.monotonic(), work / str(seed)
+    started, folder, described = time.monotonic(), work / str(seed), "not drawn"
     try:
-        outcome, reasons = judge(seed, folder, warm)
+        case = draw_case(seed)
+        traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
+        described = f"{case.ranks} rank(s), {traits}"
+        has_twin = case.traits["extra"] not in FIELDS  # whose modes turn with the mesh
+        other = draw_case(seed, twin=True) if has_twin else None
+        outcome, reasons = judge(case, other, folder, warm)
     except Exception:
         outcome, reasons = "fault", traceback.format_exc().splitlines()[-4:]
-    case = draw_case(seed)
-    traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
-    line = (
-        f"{seed}: {outcome} in {time.monotonic() - started:.0f} s; {case.ranks} rank(s), {traits}"
-    )
+    line = f"{seed}: {outcome} in {time.monotonic() - started:.0f} s; {described}"
     if outcome == "fault":
         return outcome, "\n    ".join([line, *reasons, f"see {folder}"])
     shutil.rmtree(folder)

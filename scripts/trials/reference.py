@@ -1,19 +1,19 @@
-"""The independent truth: a case solved by scikit-fem, and sampled by scipy.stats.
+"""The independent truth: a case solved with scikit-fem's elements and SuperLU.
 
 It uses nothing of wrom-hpc. It works about the case's own origin and level, to keep its digits.
 """
 
-from functools import partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import skfem
-from scipy import sparse, stats
-from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
-from skfem.helpers import dot, grad
 
+from scripts.trials import steady
+from scripts.trials.assembly import Block, Pattern, Rule
 from scripts.trials.bodies import skfem_mesh
+from scripts.trials.loads import Box, Pieces
 
 _ELEMENTS = {
     (2, 3): (skfem.ElementTriP1, skfem.ElementTriP2),
@@ -22,201 +22,206 @@ _ELEMENTS = {
     (3, 8): (skfem.ElementHex1, skfem.ElementHex2),
 }
 _TINY = 1e-20
-_FUNCTIONS = {"exp": np.exp, "cos": np.cos, "tanh": np.tanh, "__builtins__": {}}
-_stiffness = skfem.BilinearForm(lambda u, v, w: dot(w.k * grad(u), grad(v)))
-_mass = skfem.BilinearForm(lambda u, v, w: w.k * u * v)
-_drift = skfem.BilinearForm(lambda u, v, w: u * dot(w.k, grad(v)))
-_load = skfem.LinearForm(lambda v, w: w.k * v)
+# The solution has a tiny imaginary part, which gives each formula's derivative.
+_FUNCTIONS = {
+    "exp": np.exp,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "max": lambda a, b: np.where(np.real(a) > np.real(b), a, b),
+    "min": lambda a, b: np.where(np.real(a) < np.real(b), a, b),
+    "abs": lambda a: np.where(np.real(a) < 0, -a, a),
+    "__builtins__": {},
+}
+_unit_load = skfem.LinearForm(lambda v, w: v)
 
 
-def quantile(table, u):
-    """The inverse distribution function of a parameter's table."""
-    low, high = table["bounds"]
-    law = {
-        "uniform": lambda: stats.uniform(low, high - low),
-        "log-uniform": lambda: stats.loguniform(low, high),
-        "beta": lambda: stats.beta(table["alpha"], table["beta"], low, high - low),
-        "normal": lambda: stats.norm(table["mean"], table["std"]),
-        "lognormal": lambda: stats.lognorm(table["log_std"], scale=np.exp(table["log_mean"])),
-        "gamma": lambda: stats.gamma(table["shape"], scale=table["scale"]),
-    }[table["distribution"]]()
-    return np.clip(law.ppf(law.cdf(low) + u * (law.cdf(high) - law.cdf(low))), low, high)
+@cache
+def _compiled(formula):
+    return compile(formula.replace("^", "**"), "formula", "eval")
 
 
-def draws(case, names, count, seed):
-    """Points (count, K). Twins get the same ones, each in its own units."""
-    coefficient = {"distribution": "normal", "mean": 0, "std": 1, "bounds": [-4, 4]}
-    tables = [case.tables["parameters"].get(name, coefficient) for name in names]
-    unit = np.random.default_rng(seed).random((len(names), count))
-    for first, row in case.tables.get("correlation", {}).items():
-        ((second, r),) = row.items()
-        z = stats.norm.ppf(unit[[names.index(first), names.index(second)]])
-        unit[names.index(second)] = stats.norm.cdf(r * z[0] + np.sqrt(1 - r**2) * z[1])
-    return np.column_stack([quantile(table, u) for table, u in zip(tables, unit, strict=True)])
+def _value(formula, values):
+    return eval(_compiled(formula), _FUNCTIONS, values)
 
 
 class Reference:
-    """The case on its own mesh; or on a finer `body`, without the probe."""
+    """The case on its own mesh; or on a finer `body`, without the probe.
 
-    def __init__(self, case, body=None):
+    A box holds whole facets or cells, as the documentation says, unless `exact_boxes`.
+    """
+
+    def __init__(self, case, body=None, exact_boxes=False):
         self.case, self.problem = case, case.tables["problem"]
         self.body = body = body or case.body
         elements = _ELEMENTS[body.dimension, body.cells.shape[1]]
         points = case.frame.place(body.points) - case.frame.origin
-        self.mesh = mesh = skfem_mesh(points, body.cells)
-        element = elements[self.problem["degree"] - 1]()
-        self.basis = skfem.Basis(mesh, element, intorder=5)
-        self.linear = skfem.Basis(mesh, elements[0](), quadrature=self.basis.quadrature)
+        mesh = skfem_mesh(points, body.cells)
+        self.basis = basis = skfem.Basis(mesh, elements[self.problem["degree"] - 1](), intorder=5)
         numbers = {tuple(sorted(mesh.facets[:, k])): k for k in mesh.boundary_facets()}
-        self.facets = {
+        facets = {
             tag: np.array([numbers[tuple(each)] for each in corners])
             for tag, corners in body.boundary().items()
         }
-        mapping = self.basis.mapping
-        if (
-            body.cells.shape[1] > body.dimension + 1
-        ):  # its own tolerance is too tight for thin cells
-            mapping.invF = partial(mapping.invF, newton_tol=1e-9)
-        self.sides = {tag: self.basis.boundary(at, intorder=5) for tag, at in self.facets.items()}
-        outputs = self.problem["outputs"]
-        part = self._in_cells({outputs["part"]["region"]: "1"}, {})
-        self.functionals = {
-            "integral": _load.assemble(self.basis, k=1.0),
-            "probe": self._probe(np.array(outputs["probe"]["at"]) - case.frame.origin),
-            "part": (weights := _load.assemble(self.basis, k=part)) / weights.sum(),
-            "skin": (weights := _load.assemble(self.sides[outputs["skin"]["boundary"]], k=1.0))
-            / weights.sum(),
+        if body.cells.shape[1] > body.dimension + 1:  # its tolerance is too tight for thin cells
+            basis.mapping.invF = partial(basis.mapping.invF, newton_tol=1e-9)
+        self.pattern = pattern = Pattern(basis)
+        self.cells = Rule(basis, pattern)
+        self.sides = {
+            tag: Rule(basis.boundary(at, intorder=5), pattern) for tag, at in facets.items()
         }
-        self.volume = self.functionals["integral"].sum()
-        self.share = self.modes = None
+        self._places = {
+            rule: self._coordinates(rule.points) for rule in (self.cells, *self.sides.values())
+        }
+        self._held = {
+            tag: basis.get_dofs(facets[tag]).all() for tag in self.problem.get("dirichlet", {})
+        }
+        self.free = ~np.isin(range(basis.N), np.concatenate([[], *self._held.values()]))
+        self.block = Block(pattern, self.free)
+        # The diagonal of the mass matrix, since the row sums of quadratic elements may vanish.
+        self.lumped = self.cells.mass(1.0) * (pattern.rows == pattern.columns)
+
+        outputs = self.problem["outputs"]
+        whole, part = (self.cells.load(each) for each in (1.0, self._in(outputs["part"]["region"])))
+        skin, self.volume = self.sides[outputs["skin"]["boundary"]].load(1.0), whole.sum()
+        self._functionals = {
+            "total": whole,
+            "probe": self._probe(np.array(outputs["probe"]["at"]) - case.frame.origin),
+            "part": part / part.sum(),
+            "skin": skin / skin.sum(),
+        }
+        self.share = self._modes = None
         if field := self.problem.get("fields", {}).get("g"):
-            self._expand(field, points)
+            self._expand(field, skfem.Basis(mesh, elements[0](), quadrature=basis.quadrature))
+        if load := case.load:
+            pieces = Pieces(basis, body.points, case.frame.sides, facets.get(load.side))
+            is_whole = isinstance(load.shape, Box) and not exact_boxes
+            self.integrated = lru_cache(1)(pieces.as_meshed if is_whole else pieces.exact)
+
+    @property
+    def cost(self):
+        """About the milliseconds of a solve, from sizes alone, so that a seed's verdict repeats."""
+        entries, dimension = len(self.pattern.rows), self.body.dimension
+        step = 0.6 + entries / 2500 + (entries / 12_000) ** 1.6 * (dimension == 3)
+        step += self.cells.points.size * len(self.basis.basis) / 150_000
+        turns = 8 if "solution" in self.problem else 1
+        return step * turns + 3 * (self.case.traits["extra"] == "moving")
+
+    def _coordinates(self, points):
+        origin = self.case.frame.origin
+        return {"xyz"[axis]: each + origin[axis] for axis, each in enumerate(points)}
+
+    def _in(self, region):
+        return (self.body.regions == region)[:, None]
 
     def _probe(self, point):
         """A case's probe is the mean of a cell's corners."""
-        cell = cKDTree(self.mesh.p[:, self.mesh.t].mean(axis=1).T).query(point)[1]
-        centre = self.mesh.refdom.p.mean(axis=1, keepdims=True)
-        row = np.zeros(self.basis.N)
+        mesh, row = self.basis.mesh, np.zeros(self.basis.N)
+        cell = cKDTree(mesh.p[:, mesh.t].mean(axis=1).T).query(point)[1]
+        centre = mesh.refdom.p.mean(axis=1, keepdims=True)
         for k, dof in enumerate(self.basis.element_dofs[:, cell]):
             row[dof] = self.basis.elem.lbasis(centre, k)[0][0]
         return row
 
-    def _expand(self, field, points):
+    def _expand(self, field, linear):
+        points, roots = linear.mesh.p.T, np.sqrt(_unit_load.assemble(linear))
         distances = cdist(points, points) / field["length"]
         kernel = np.exp(-(distances**2) / 2 if field["covariance"] == "gaussian" else -distances)
-        roots = np.sqrt(_load.assemble(self.linear, k=1.0))
         values, vectors = np.linalg.eigh(kernel * roots * roots[:, None])
         values, vectors = values[::-1][: field["terms"]], vectors[:, ::-1][:, : field["terms"]]
-        self.share, self.modes = (
-            values.sum() / self.volume,
-            vectors * np.sqrt(abs(values)) * field.get("std", 1) / roots[:, None],
-        )
-
-    def _value(self, formula, values, places):
-        coordinates = dict(
-            zip(
-                "xyz",
-                np.asarray(places)
-                + self.case.frame.origin.reshape(-1, *[1] * (np.ndim(places) - 1)),
-                strict=False,
-            )
-        )
-        result = eval(formula.replace("^", "**"), _FUNCTIONS, values | coordinates)
-        return result + np.zeros(np.shape(places)[1:])
+        modes = vectors * np.sqrt(abs(values)) * field.get("std", 1) / roots[:, None]
+        self.share = values.sum() / self.volume
+        self._modes = np.stack([np.asarray(linear.interpolate(each)) for each in modes.T], axis=-1)
 
     def _in_cells(self, table, values):
-        places = self.basis.global_coordinates()
         if isinstance(table, list):
-            return np.array([self._value(each, values, places) for each in table])
+            zero = np.zeros(self.cells.points.shape[1:])
+            return np.array([_value(each, values) + zero for each in table])
         if isinstance(table, str):
-            return self._value(table, values, places)
-        return sum(
-            self._in_cells(formula, values) * (self.body.regions == tag)[:, None]
-            for tag, formula in table.items()
-        )
+            return np.asarray(_value(table, values))
+        return sum(self._in_cells(each, values) * self._in(tag) for tag, each in table.items())
 
-    def _with_solution(self, values, basis, solution):
-        """T has a tiny imaginary part, which gives each formula's derivative."""
-        if "solution" not in self.problem:
-            return values
-        rise = np.asarray(basis.interpolate(solution))
-        return values | {"T": self.case.level + rise + 1j * _TINY * self.case.swing}
+    def _variables(self, rule, values, solution):
+        """Those at a rule's points, and the solution's rise above the level there."""
+        rise = rule.value(solution) + 1j * _TINY * self.case.swing
+        return values | self._places[rule] | {"T": self.case.level + rise}, rise
 
-    def _linearised(self, values, solution):
-        """The stiffness, the Jacobian's other parts, the source, and the inflow by boundary."""
-        problem, basis, step = self.problem, self.basis, _TINY * self.case.swing
-        inside, shape = (
-            self._with_solution(values, basis, solution),
-            basis.global_coordinates().shape,
-        )
-        conductivity = np.broadcast_to(self._in_cells(problem["conductivity"], inside), shape)
+    def _inflows(self, values, solution):
+        """The density of what flows in through each boundary that has any."""
+        fluxes, cooled = (self.problem.get(key, {}) for key in ("flux", "convection"))
+        for tag in sorted({*fluxes, *cooled}):
+            own, rise = self._variables(self.sides[tag], values, solution)
+            inflow = _value(fluxes.get(tag, "0"), own) + 0j
+            if tag in cooled:
+                h, ambient = (_value(each, own) for each in cooled[tag].values())
+                inflow = inflow + h * (ambient - self.case.level - rise)
+            yield tag, np.asarray(inflow)
+
+    def _linearised(self, values, extra, solution):
+        problem, cells, step = self.problem, self.cells, _TINY * self.case.swing
+        inside = self._variables(cells, values, solution)[0]
+        conductivity = self._in_cells(problem["conductivity"], inside)
         source = self._in_cells(problem.get("source", "0"), inside)
-        stiffness = _stiffness.assemble(basis, k=conductivity.real.copy())
-        (rest, inflows), drift = self._boundaries(values, solution), 0 * stiffness
+        stiffness = cells.stiffness(conductivity.real)
+        rest, drift, load = 0 * stiffness, 0 * stiffness, cells.load(source.real) + extra
         if "velocity" in problem:
-            rest += _drift.assemble(basis, k=self._in_cells(problem["velocity"], values)).T
-            source = source - dot(
-                self._in_cells(problem["velocity"], values), basis.interpolate(solution).grad
-            )
-        if "solution" in problem:
-            rest -= _mass.assemble(basis, k=source.imag / step)
-            drift = _drift.assemble(
-                basis, k=conductivity.imag / step * basis.interpolate(solution).grad
-            )
-        return stiffness, rest, drift, _load.assemble(basis, k=source.real.copy()), inflows
+            rest += cells.advection(self._in_cells(problem["velocity"], inside))
+            load -= self.pattern.flows(rest, solution)
+        if source.imag.any():
+            rest -= cells.mass(source.imag / step)
+        if conductivity.imag.any():
+            drift = cells.drift(conductivity.imag / step * cells.gradient(solution))
+        for tag, inflow in self._inflows(values, solution):
+            rest -= self.sides[tag].mass(inflow.imag / step)
+            load += self.sides[tag].load(inflow.real)
+        return steady.Linearised(stiffness, rest, drift, load)
 
-    def _boundaries(self, values, solution):
-        """Their part of the Jacobian, and what flows in through each."""
-        problem, step, inflows = self.problem, _TINY * self.case.swing, {}
-        rest = sparse.csr_matrix((self.basis.N,) * 2)
-        for tag, side in self.sides.items():
-            places, own = side.global_coordinates(), self._with_solution(values, side, solution)
-            inflow = self._value(problem.get("flux", {}).get(tag, "0"), own, places) + 0j
-            if cooling := problem.get("convection", {}).get(tag):
-                h, ambient = (self._value(each, own, places) for each in cooling.values())
-                rise = np.asarray(side.interpolate(solution)) + 1j * step
-                inflow += h * (ambient - self.case.level - rise)
-            if inflow.any():
-                rest -= _mass.assemble(side, k=inflow.imag / step)
-            inflows[tag] = _load.assemble(side, k=inflow.real.copy())
-        return rest, inflows
+    def leftmost(self, values, mass):
+        """The least eigenvalue of the Jacobian at rest against a `mass`, by inverse iteration."""
+        own, mode = self._linearised(values, 0.0, np.zeros(self.basis.N)), 1.0 * self.free
+        factor = self.block.factor(own.stiffness + own.rest)
+        for _ in range(40):
+            weighed = self.pattern.times(mass, mode)[self.free]
+            image = factor.solve(weighed)
+            value = weighed @ mode[self.free] / (weighed @ image)
+            mode[self.free] = image / abs(image).max()
+        return value
 
-    def solve(self, names, point):
-        """The outputs at one point, by name, each less the level's part."""
-        problem, basis, level = self.problem, self.basis, self.case.level
-        values = dict(zip(names, point, strict=True))
-        if self.modes is not None:
-            coefficients = [values[f"g_{k + 1}"] for k in range(self.modes.shape[1])]
-            values["g"] = np.asarray(self.linear.interpolate(self.modes @ coefficients))
-        solution, free, held = np.zeros(basis.N), np.ones(basis.N, dtype=bool), {}
-        for tag, formula in problem.get("dirichlet", {}).items():
-            held[tag] = dofs = basis.get_dofs(self.facets[tag]).all()
-            solution[dofs] = self._value(formula, values, basis.doflocs[:, dofs]) - level
-            free[dofs] = False
-        is_nonlinear, last, settled = "solution" in problem, np.inf, 0
-        for _ in range(300):
-            if is_nonlinear or last == np.inf:
-                stiffness, rest, drift, source, inflows = self._linearised(values, solution)
-                size = self.case.swing + np.abs(solution).max()
-                matrix = stiffness + rest + drift * (last < 0.05 * size)  # Picard's way, from afar
-                options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-                factor = splu(matrix.tocsr()[free][:, free].tocsc(), "MMD_AT_PLUS_A", **options)
-                entries, start = stiffness.tocoo(), solution.copy()
-            # In differences, so that a stiff part's round-off meets no level.
-            flows = entries.data * (solution[entries.col] - solution[entries.row])
-            residual = source + sum(inflows.values()) - rest @ (solution - start)
-            residual -= np.bincount(entries.row, flows, basis.N)
-            last = np.abs(step := factor.solve(residual[free])).max(initial=0.0)
-            solution[free] += step * (min(1, size / (last or 1)) if is_nonlinear else 1)
-            settled += last < 1e-6 * size or not is_nonlinear
-            if settled == (3 if is_nonlinear else 5):
-                break
+    def state(self, values):
+        """The solution less the level, and the outputs by name. Both are None in a runaway."""
+        case, load, solution = self.case, self.case.load, np.zeros(self.basis.N)
+        if self._modes is not None:
+            coefficients = [values[f"g_{k + 1}"] for k in range(self._modes.shape[-1])]
+            values = values | {"g": self._modes @ coefficients}
+        for tag, dofs in self._held.items():
+            own = values | self._coordinates(self.basis.doflocs[:, dofs])
+            solution[dofs] = _value(self.problem["dirichlet"][tag], own) - case.level
+        extra = _value(load.amount, values) * self.integrated(load.shape.at(values)) if load else 0
+        state = partial(self._linearised, values, extra)
+        if case.grows:
+            solution[self.free] = case.traits["rest"] * case.swing
+            residual = steady.from_rest(
+                self, state, solution, case.swing, case.conductance / self.volume
+            )
+        elif "solution" in self.problem:
+            residual = steady.newton(self, state, solution, case.swing)
         else:
-            raise ArithmeticError(f"the reference does not converge at {values}")
-        inflows = self._boundaries(values, solution)[1]
-        fluxes = {
-            name: inflows[tag].sum() - residual[held.get(tag, [])].sum()
-            for name, output in problem["outputs"].items()
-            if output["kind"] == "flux" and (tag := output["boundary"])
+            residual = steady.refined(self, state, solution)
+        if residual is None:
+            return None, None
+        flows = {tag: -residual[dofs].sum() for tag, dofs in self._held.items()}
+        for tag, inflow in self._inflows(values, solution):
+            flows[tag] = flows.get(tag, 0.0) + self.sides[tag].load(inflow.real).sum()
+        if load and load.side:
+            flows[load.side] = flows.get(load.side, 0.0) + extra.sum()
+        return solution, {name: row @ solution for name, row in self._functionals.items()} | {
+            name: flows.get(output["boundary"], 0.0)
+            for name, output in self.problem["outputs"].items()
+            if output["kind"] == "flux"
         }
-        return {name: row @ solution for name, row in self.functionals.items()} | fluxes
+
+    def outputs(self, names, points):
+        """(M, S), in the order of the case's outputs and less the level's part; or NaN."""
+        rows = [self.state(dict(zip(names, point, strict=True)))[1] for point in points]
+        wanted = self.problem["outputs"]
+        table = [[row[name] if row else np.nan for name in wanted] for row in rows]
+        return np.reshape(table, (len(points), len(wanted)))

@@ -1,18 +1,26 @@
-"""A few seeds of scripts/trial, and that it can tell a wrong model."""
+"""A few seeds of scripts/trial, what it draws, and that it can tell a wrong model."""
 
 from dataclasses import replace
 
+import numpy as np
+import pytest
+
 from scripts.trials import main as trial
+from scripts.trials.laws import draws, names_of
+from scripts.trials.reference import Reference
+from scripts.trials.studies import draw_case
 from tests.support import ROOT, launch
 
 
+@pytest.mark.slow
 def test_some_seeds_have_no_fault():
-    """The last has a flux that round-off blurs, though it is small beside what could flow."""
-    seeds = "3009", "497", "2302"
-    said = launch("-m", "scripts.trials.main", *seeds, "--warm", cwd=ROOT, timeout=280).stdout
-    assert "0 refused, 0 fault" in said and 'round-off may change the flux "flux_left"' in said
+    said = launch(
+        "-m", "scripts.trials.main", "2017", "2019", "--warm", cwd=ROOT, timeout=280
+    ).stdout
+    assert "0 refused, 0 fault" in said and "have no stable solution" in said
 
 
+@pytest.mark.slow
 def test_a_run_on_another_conductivity_is_a_fault(tmp_path, monkeypatch):
     launch_case = trial.launch
 
@@ -23,5 +31,20 @@ def test_a_run_on_another_conductivity_is_a_fault(tmp_path, monkeypatch):
         return launch_case(replace(case, tables=tables), folder, warm)
 
     monkeypatch.setattr(trial, "launch", launch_wrongly)
-    outcome, reasons = trial.judge(478, tmp_path)
+    outcome, reasons = trial.judge(draw_case(2017), None, tmp_path)
     assert outcome == "fault" and "the full solves are off" in reasons[0]
+
+
+@pytest.mark.slow
+def test_a_rare_kink_acts_about_as_rarely_as_it_is_meant_to():
+    case = draw_case(2004)
+    assert case.traits["extra"] == "rare-kink"
+    names, problem = names_of(case), case.tables["problem"]
+    linear = {key: value for key, value in problem.items() if key != "solution"} | {"source": "q"}
+    without = Reference(replace(case, tables=case.tables | {"problem": linear}))
+    onset = float(problem["source"][1].rpartition(" - ")[2].strip(")"))
+    points = draws(case, names, 4000, seed=0)
+    peaks = np.array(
+        [without.state(dict(zip(names, each, strict=True)))[0].max() for each in points]
+    )
+    assert 1 / 3 < np.mean(peaks > onset * case.swing) / case.traits["rarity"] < 3

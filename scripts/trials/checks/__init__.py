@@ -1,0 +1,30 @@
+"""Judging a finished run. Each check takes the `Evidence`, and yields a sentence for each fault."""
+
+from scripts.trials.checks import meshes, model, sampling, sobol, solves, truth, wording
+
+CHECKS = (
+    solves.full_solves,
+    solves.boxes,
+    solves.fields,
+    model.values,
+    model.bounds,
+    model.far_points,
+    model.derivatives,
+    model.balance,
+    sampling.of_the_model,
+    sampling.of_the_reference,
+    sampling.stated_errors,
+    truth.statistics,
+    sobol.indices,
+    meshes.typical,
+    meshes.finer_solves,
+    meshes.tails,
+    wording.agreement,
+    wording.missing,
+    wording.needless,
+)
+
+
+def faults_of(evidence):
+    """A sentence for each way in which the run is wrong, or warns without need."""
+    return [fault for check in CHECKS for fault in check(evidence)]
