@@ -137,7 +137,7 @@ def test_links_and_files_that_come_during_the_run_are_kept():
     (folder / "fields").rename(elsewhere)
     (folder / "fields").symlink_to(elsewhere)
     before = contents(elsewhere)
-    with pytest.raises(InputError, match="holds fields of an unknown"):
+    with pytest.raises(InputError, match=f"holds fields, a link to {elsewhere}. A run"):
         run(study(statistics={"samples": 16}), folder, force=True)
 
     def problem(comm):
@@ -239,6 +239,26 @@ def test_force_replaces_a_damaged_run():
     with pytest.raises(InputError, match=r"run.json is damaged .* --force"):
         run(study(6), folder)
     assert run(study(), folder, force=True)["dofs"] == 25
+
+
+@parallel(1)
+def test_a_rerun_gives_back_a_result_that_is_lost_and_solves_nothing():
+    folder = copy_of(todays())
+    os.truncate(folder / "basis.h5", 5000)
+    assert run(folder / "study.toml", folder)["truth_solves"] == 0
+    assert wrom_hpc.load_basis(folder).space.dim() == 25
+    (folder / "report.html").unlink()
+    assert run(folder / "study.toml", folder)["truth_solves"] == 0
+    assert (folder / "report.html").exists()
+
+    # Beside an edited result, or without checkpoints, the run stays as it is.
+    (folder / "report.html").unlink()
+    edited, cleared = copy_of(folder, ["errors.csv"]), copy_of(folder)
+    for path in cleared.glob("checkpoint/*/"):
+        shutil.rmtree(path)
+    for each in edited, cleared:
+        run(each / "study.toml", each)
+        assert not (each / "report.html").exists()
 
 
 def test_a_stored_list_of_files_is_read():

@@ -36,6 +36,7 @@ from wrom_hpc.folder.lock import take_lock
 from wrom_hpc.folder.ownership import (
     MANIFEST,
     in_the_way,
+    lacks_results,
     planned_results,
     remove_results,
     require_room,
@@ -43,6 +44,7 @@ from wrom_hpc.folder.ownership import (
 )
 from wrom_hpc.folder.recognition import (
     UNFINISHED_MODEL,
+    has_basis,
     is_damaged_json,
     json_object,
     signed_results,
@@ -193,7 +195,9 @@ class RunDirectory:
                 f"{self.path} holds a finished run, of which this study would keep less: "
                 f"{differences(stored, asked, keys)}. {_WAY_OUT}"
             )
-        if stored != asked or not (self.path / "basis.h5").exists():
+        if stored != asked or not has_basis(self.path):
+            return False
+        if all_checkpoints(self._usual) and lacks_results(self.path):
             return False
         try:
             read_model(self.path / "rom.h5")

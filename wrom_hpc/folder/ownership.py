@@ -84,10 +84,19 @@ def written_results(folder: Path) -> list[str]:
     return sorted(names, key=lambda name: (name != "summary.json", name.endswith("rom.h5")))
 
 
+def lacks_results(folder: Path) -> bool:
+    """Whether some listed results are gone, while the others may all be written again."""
+    others = (read_manifest(folder) or {}).keys() - written_results(folder)
+    return bool(others) and not any(os.path.lexists(folder / name) for name in others)
+
+
 def in_the_way(folder: Path, name: str) -> InputError:
+    what = " of an unknown run or program, or it was changed since"
+    if (path := folder / name).is_symlink():
+        what = f", a link to {path.readlink()}" + ", which is missing" * (not path.exists())
     return InputError(
-        f"{folder} holds {name} of an unknown run or program, or it was changed since. A run needs "
-        "that name, and keeps such a file even with --force; move it, or choose another folder"
+        f"{folder} holds {name}{what}. A run needs that name, and keeps such a file even with "
+        "--force; move it, or choose another folder"
     )
 
 

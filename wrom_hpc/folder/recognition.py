@@ -65,6 +65,10 @@ def _is_hdf5(path: Path, is_ours: Callable[[h5py.File], bool], if_damaged: bool)
         return if_damaged
 
 
+def has_basis(folder: Path, if_damaged: bool = False) -> bool:
+    return _is_hdf5(folder / "basis.h5", lambda file: "wrom" in file, if_damaged)
+
+
 def signed_results(folder: Path) -> list[str]:
     """The results that name wrom-hpc as their writer; beside a run's record, damaged ones too."""
     beside_run = "study" in json_object(folder / "checkpoint" / "run.json")
@@ -75,7 +79,7 @@ def signed_results(folder: Path) -> list[str]:
 
     found = {
         summary.name: is_summary(summary) or (beside_run and is_damaged_json(summary)),
-        "basis.h5": _is_hdf5(folder / "basis.h5", lambda file: "wrom" in file, beside_run),
+        "basis.h5": has_basis(folder, beside_run),
         **{
             name: _is_hdf5(folder / name, is_model, beside_run)
             for name in ("rom.h5", UNFINISHED_MODEL)
