@@ -339,3 +339,35 @@ def test_many_instances_each_keep_their_groups(read):
     assert len(mesh.points) == 2 * count + 2 and len(mesh.cell_groups) == count
     found = middles(mesh)
     assert all(found[f"I{k}.e"] == [(k + 1, 0.5)] for k in range(count))
+
+
+@pytest.mark.parametrize(
+    ("system", "middle"),
+    [
+        ("", (0, 0.5)),
+        ("5., 7., 0.\n", (5, 7.5)),
+        ("5., 7., 0., 5., 9., 4.\n", (4.5, 7)),  # this axis is projected into the plane
+        ("5., 7., 0., 7., 7., 0.\n8., 3., 0.\n", (5, 6.5)),
+    ],
+)
+def test_a_system_places_the_nodes_up_to_the_next(read, system, middle):
+    other = (
+        "*Node\n11, -3, 0\n12, -2, 0\n13, -3, 1\n*Element, type=DC2D3, elset=b\n11, 11, 12, 13\n"
+    )
+    mesh = read(f"*System\n{system}{STRIP}*System\n{other}*Surface, name=west\nWEST, S4\n")
+    assert middles(mesh) == {"west": [middle]}
+    assert measures(mesh.points, mesh.corners, mesh.shape).sum() == pytest.approx(3.5)
+    assert mesh.points[groups(mesh)[0]["b"]].sum(axis=(0, 1)).tolist() == [-8, 1]
+
+
+def test_a_plate_that_is_turned_upright_in_single_precision_is_flat(read):
+    mesh = read(assembly({"p": STRIP}, [("A", "p", "0, 0, 0\n0, 0, 0, 1, 0, 0, 89.999999\n")]))
+    assert (mesh.legend.plane.normal, mesh.legend.plane.level) == (1, 0)
+    assert areas(mesh) == pytest.approx({"A": 3})
+    with pytest.raises(InputError, match="surface in 3-D"):
+        read(assembly({"p": STRIP}, [("A", "p", "0, 0, 0\n0, 0, 0, 1, 0, 0, 89.9\n")]))
+
+
+def test_a_file_that_a_crash_filled_with_zeros_is_damaged(read):
+    with pytest.raises(InputError, match=r"damaged .*zero bytes"):
+        read(STRIP + "*Elset, elset=a\n1\n" + "\0" * 100)

@@ -406,3 +406,40 @@ def test_info_lists_a_mesh_without_firedrake(tmp_path, capsys):
     assert "72 triangles" in capsys.readouterr().out
     path.write_text("a letter")
     assert main(["info", str(path)]) == 2 and "neither" in capsys.readouterr().err
+
+
+def test_xdmf_with_references_polygons_and_one_binary_file_for_all_arrays(tmp_path):
+    def read(domain):
+        (tmp_path / "a.xdmf").write_text(f"<Xdmf><Domain>{domain}</Domain></Xdmf>")
+        return read_cells(tmp_path / "a.xdmf")
+
+    def item(sizes, kind, start):
+        return (
+            f'<DataItem Format="Binary" Dimensions="{sizes}" NumberType="{kind}" Precision="8" '
+            f'Seek="{8 * start}">a.bin</DataItem>'
+        )
+
+    points, numbers = np.array([0.0, 0, 2, 0, 2, 1, 0, 3]), np.array([3, 3, 0, 1, 2, 4, 0, 2, 3])
+    rest = np.array([0, 1, 2, 0, 2, 3, 5, 6])
+    (tmp_path / "a.bin").write_bytes(points.tobytes() + numbers.tobytes() + rest.tobytes())
+    geometry = f'<Geometry Type="XY">{item("4 2", "Float", 0)}</Geometry>'
+    tags = f'<Attribute Name="soil" Center="Cell">{item(2, "Int", 23)}</Attribute>'
+    mixed = f'<Topology Type="Mixed">{item(9, "Int", 8)}</Topology>'
+    polygons = f'<Topology Type="Polygon" NodesPerElement="3">{item(6, "Int", 17)}</Topology>'
+    references = '<Topology Reference="/Xdmf/Domain/Topology[1]"/><Geometry Reference="XML"/>'
+    for domain in (
+        f"<Grid>{mixed}{geometry}{tags}</Grid>",
+        f"{polygons}{geometry}<Grid>{references}{tags}</Grid>",
+    ):
+        assert sizes(read(domain)) == pytest.approx({"5": 1, "6": 3})
+    with pytest.raises(InputError, match="it holds a structured grid"):
+        read(f'<Grid><Topology Type="2DSMesh" Dimensions="2 2"/>{geometry}</Grid>')
+
+
+def test_medit_s_other_word_for_prisms_and_keywords_within_a_name(tmp_path):
+    (path := tmp_path / "a.mesh").write_text(
+        'MeshVersionFormatted 1\nDimension 3\nGeometry\n"no Triangles here"\nVertices 7\n'
+        "0 0 0 0\n2 0 0 0\n0 3 0 0\n0 0 1 0\n2 0 1 0\n0 3 1 0\n0 0 2 0\n"
+        "Pentahedra 1\n1 2 3 4 5 6 8\nTetrahedra 1\n4 5 6 7 9\nEnd\n"
+    )
+    assert sizes(read_cells(path)) == pytest.approx({"8": 3, "9": 1})

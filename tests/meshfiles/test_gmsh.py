@@ -105,3 +105,14 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(options, tmp_path):
         except InputError:
             refused += 1
     assert refused > 50
+
+
+def test_lines_between_sections_are_comments_and_no_periodic_links_are_no_loss(tmp_path):
+    (path := tmp_path / "a.msh").write_text(
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n// a triangle\n"
+        "$Nodes\n3\n1 0 0 0\n2 2 0 0\n3 0 3 0\n$EndNodes\n"
+        "$Elements\n1\n1 2 2 4 1 1 2 3\n$EndElements\n$Periodic\n0\n$EndPeriodic\nand its name\n"
+        '$PhysicalNames\n1\n2 4 "steel"\n$EndPhysicalNames\n'
+    )
+    mesh = read_cells(path)
+    assert sizes(mesh) == pytest.approx({"steel": 3}) and not mesh.legend.doubts

@@ -304,3 +304,68 @@ def test_an_array_goes_by_its_name_with_blanks_and_as_the_file_spells_it(tmp_pat
     path = written(tmp_path / "a.vtk", grid_of(square(2)))
     for name in "material id", "material%20id":
         assert sizes(read_cells(path, cell_tags=name))["2"] == pytest.approx(0.5)
+
+
+def test_ghost_cells_are_left_out_though_their_owner_splits_them_otherwise(tmp_path):
+    from vtkmodules import vtkFiltersGeneral, vtkImagingCore, vtkIOParallelXML
+
+    (source := vtkImagingCore.vtkRTAnalyticSource()).SetWholeExtent(0, 5, 0, 4, 0, 3)
+    (split := vtkFiltersGeneral.vtkDataSetTriangleFilter()).SetInputConnection(source.output_port)
+    writer = vtkIOParallelXML.vtkXMLPUnstructuredGridWriter(
+        file_name=str(tmp_path / "a.pvtu"), number_of_pieces=3, end_piece=2, ghost_level=1
+    )
+    writer.SetInputConnection(split.output_port)
+    writer.Write()
+    mesh = read_cells(tmp_path / "a.pvtu")
+    assert len(mesh.points) == 120
+    assert measures(mesh.points, mesh.corners, mesh.shape).sum() == pytest.approx(60)
+
+
+def test_a_blanked_point_takes_its_cells_along(tmp_path):
+    data = with_points(model.vtkStructuredGrid(), [(x, y, 0) for y in (0, 1, 3) for x in (0, 1, 3)])
+    data.SetDimensions(3, 3, 1)
+    data.BlankPoint(0)
+    writer = vtkIOLegacy.vtkDataSetWriter(file_name=str(tmp_path / "a.vtk"))
+    writer.SetInputData(data)
+    writer.Write()
+    mesh = read_cells(tmp_path / "a.vtk")
+    assert measures(mesh.points, mesh.corners, mesh.shape).sum() == pytest.approx(8)
+
+
+LEGACY_TRIANGLE = (
+    "# vtk DataFile Version 2.0\nby a script\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+    "POINTS 3 float\n{}\nCELLS 1 4\n3 0 1 2\nCELL_TYPES 1\n5\n"
+    "CELL_DATA 1\nSCALARS soil unsigned_char\nLOOKUP_TABLE default\n300\n"
+)
+XML_TRIANGLE = (
+    '<VTKFile type="UnstructuredGrid"><UnstructuredGrid>'
+    '<Piece NumberOfPoints="3" NumberOfCells="1">'
+    '<Points><DataArray type="Float32" NumberOfComponents="3">{}</DataArray></Points><Cells>'
+    '<DataArray type="Int32" Name="connectivity">0 1 2</DataArray>'
+    '<DataArray type="Int32" Name="offsets">3</DataArray>'
+    '<DataArray type="UInt8" Name="types">5</DataArray></Cells>'
+    '<CellData><DataArray type="UInt8" Name="soil">300</DataArray></CellData>'
+    "</Piece></UnstructuredGrid></VTKFile>"
+)
+
+
+@pytest.mark.parametrize("text", [LEGACY_TRIANGLE, XML_TRIANGLE], ids=["legacy", "xml"])
+def test_a_text_keeps_the_digits_that_matter_whatever_type_it_declares(text, tmp_path):
+    def read(first, second):
+        (path := tmp_path / "a").write_text(text.format(f"0 {first} 0 2 {first} 0 0 {second} 0"))
+        return read_cells(path)
+
+    assert sizes(read(5400000.1, 5400000.9)) == pytest.approx({"300": 0.8})
+    # Stored runs know these meshes by the bits that VTK gives them.
+    for pair in (0.1, 0.9), (512345.66, 512346.66):
+        assert read(*pair).points[1:, 1].tolist() == np.float32(pair).tolist()
+    with pytest.raises(InputError, match='it has "0,9" where a number belongs'):
+        read(0.1, "0,9")
+
+
+def test_a_collection_names_a_file_of_its_own(tmp_path):
+    (path := tmp_path / "u.pvd").write_text(
+        '<VTKFile type="Collection"><Collection><DataSet file="u_0.vtu"/></Collection></VTKFile>'
+    )
+    with pytest.raises(InputError, match=r'only lists other files; .* "u_0.vtu"'):
+        read_cells(path)

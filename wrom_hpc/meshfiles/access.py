@@ -3,14 +3,18 @@
 import bz2
 import gzip
 import lzma
+import re
 import warnings
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
+from wrom_hpc.reading.text import show
+
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
+_WHOLE, _REAL = r"\d+", r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan(?:\(\w*\))?|inf(?:inity)?"
 
 
 def packer_of(path: Path) -> Any:
@@ -74,4 +78,11 @@ def numbers_in(text: str | bytes, kind: Any = float) -> np.ndarray:
             warnings.simplefilter("error", DeprecationWarning)  # before 2.3, NumPy only warns
             return np.fromstring(text, kind, sep=" ")
     except (ValueError, DeprecationWarning):
-        raise ValueError("it has a word where a number belongs") from None
+        text = text.decode(errors="replace") if isinstance(text, bytes) else text
+        word = re.search(
+            rf"(?i)(?<!\S)(?![-+]?(?:{_WHOLE if kind is int else _REAL})(?!\S))\S+", text
+        )
+        shown = show(word[0][:20]) if word else "a word"
+        raise ValueError(
+            f"it has {shown} where a {'whole ' * (kind is int)}number belongs"
+        ) from None

@@ -14,6 +14,8 @@ from wrom_hpc.reading.text import show_point
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 # An edge is curved if its middle node is off the chord by this share of its length.
 _CURVED = 1e-3
+# A mesh is flat within this share of its extent, which covers a turn in single precision.
+_FLAT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,14 @@ def flattened(points: np.ndarray) -> tuple[np.ndarray, Plane | None]:
     """The two coordinates that vary over a 2-D mesh, and its plane unless that is z = 0."""
     extent = np.ptp(points, axis=0)
     normal = 2 - int(extent[::-1].argmin())
-    if extent[normal] > 1e-9 * extent.max() + 4 * np.spacing(np.abs(points[:, normal]).max()):
+    if extent[normal] > _FLAT * extent.max() + 4 * np.spacing(np.abs(points[:, normal]).max()):
         raise InputError(
             f"it is a surface in 3-D (even {'xyz'[normal]} spans {extent[normal]:.3g}), which is "
             "not supported. For a solid, mesh its volume: in Gmsh with a Physical Volume and "
             "`gmsh -3`. For a flat part, turn it into a coordinate plane"
         )
     level = float(np.median(points[:, normal]))
-    plane = Plane(normal, level if abs(level) > 1e-9 * extent.max() else 0.0)
+    plane = Plane(normal, level if abs(level) > max(1e-9 * extent.max(), extent[normal]) else 0.0)
     return np.ascontiguousarray(points[:, plane.axes]), None if plane == Plane() else plane
 
 

@@ -80,6 +80,12 @@ def shape_called(name: str) -> Shape:
     raise unsupported(f"elements of the type {name}")
 
 
+def polygon(corners: int) -> Shape:
+    if corners not in (3, 4):
+        raise unsupported(f"polygons of {corners} corners")
+    return shape_of(2, corners)
+
+
 def unsupported(what: str) -> InputError:
     return InputError(
         f"it has {what}, which are not supported; mesh with triangles, quadrilaterals, "

@@ -28,7 +28,8 @@ _TYPES = {
 }
 ENTITIES = {2: "Surface", 3: "Volume"}
 _HIGHEST_TYPE = 140
-_SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+# As for Gmsh, lines between the sections are comments.
+_SECTION = re.compile(rb"(?:[^$]*\n)?[ \t]*\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'^[ \t]*(?:(\d+)[ \t]+)?(\d+)[ \t]+"(.*)"\s*$', re.MULTILINE)
 _PARAMETRIC = "it has parametric nodes; write it without -save_parametric"
 _JOINING = "in Gmsh with BooleanFragments, and mesh again"
@@ -175,7 +176,7 @@ def _read_section(
         raise InputError(
             "the mesh is partitioned; write it without -part, as it is partitioned on loading"
         )
-    elif name == "Periodic":
+    elif name == "Periodic" and body.strip() != b"0":
         mesh.doubts.append("its periodic links are ignored; those sides are ordinary boundaries")
     elif version.startswith("4") and name in ("Entities", "Nodes", "Elements"):
         numbers = _Numbers(body, types, name == "Elements")

@@ -18,6 +18,7 @@ _ELEMENTS = {
     "tetrahedra": (8, shapes.TETRAHEDRON, 4),
     "pyramids": (49, shapes.PYRAMID, 5),
     "prisms": (9, shapes.PRISM, 6),
+    "pentahedra": (9, shapes.PRISM, 6),
     "hexahedra": (10, shapes.HEXAHEDRON, 8),
     "hexaedra": (10, shapes.HEXAHEDRON, 8),
     "edgesp2": (25, shapes.LINE, 3),
@@ -42,7 +43,8 @@ def _higher_order() -> Exception:
 
 
 def read_medit(source: MeshSource) -> Contents:
-    text = re.sub(r"#[^\n]*", "", content_of(source.path).decode("utf-8-sig", "replace"))
+    text = content_of(source.path).decode("utf-8-sig", "replace")
+    text = re.sub(r'#[^\r\n]*|"[^"\n]*"', "", text)  # comments, and the names that FreeFEM writes
     parts = re.split(r"(?<!\S)([A-Za-z]{3}\w*)", text)
     sections = [(key.lower(), body) for key, body in zip(parts[1::2], parts[2::2], strict=True)]
     single = dict(sections)

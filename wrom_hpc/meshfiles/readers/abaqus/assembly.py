@@ -1,4 +1,4 @@
-"""Parts and their instances: to which instance each card belongs, and where that lies."""
+"""Parts and their instances: to which instance each card belongs, and where its nodes lie."""
 
 import re
 from collections.abc import Iterator
@@ -32,11 +32,7 @@ class Scope:
             return points
         from scipy.spatial.transform import Rotation
 
-        card = self.placement
-        shift, turn = (
-            np.array([*map(card.number, row), *[0.0] * size][:size])
-            for row, size in zip([*card.rows, []], (3, 7), strict=False)
-        )
+        shift, turn = _two_lines(self.placement, 3, 7)
         points = points + shift
         if (turn[3:6] != turn[:3]).any():
             axis = (turn[3:6] - turn[:3]) / np.linalg.norm(turn[3:6] - turn[:3])
@@ -47,6 +43,31 @@ class Scope:
 
 
 MODEL = Scope()
+
+
+def _two_lines(card: Card, *sizes: int) -> Iterator[np.ndarray]:
+    """So many numbers of a card's first and second line. What they leave out is 0."""
+    for row, size in zip([*card.rows, []], sizes, strict=False):
+        yield np.array([*map(card.number, row), *[0.0] * size][:size])
+
+
+def from_system(points: np.ndarray, system: Card | None) -> np.ndarray:
+    """The global coordinates of nodes that follow a *System.
+
+    Its first line has the origin and perhaps a point on the x-axis. Its second has a point in the
+    plane of x and y; without one, z keeps its direction.
+    """
+    if system is None or not system.rows:
+        return points
+    first, third = _two_lines(system, 6, 3)
+    origin, x = first[:3], first[3:] - first[:3]
+    if len(system.rows[0]) <= 3:
+        return points + origin
+    z = np.cross(x, third - origin) if system.rows[1:] else np.array([0.0, 0.0, 1.0])
+    if not (y := np.cross(z, x)).any():
+        raise InputError(f"the points of its {system.title} give no axes; correct them")
+    axes = np.array([np.cross(y, z), y, z])
+    return origin + points @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
 def _section(opening: Card, cards: Iterator[Card]) -> list[Card]:

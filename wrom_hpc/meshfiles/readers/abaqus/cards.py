@@ -167,6 +167,8 @@ def _text(chain: list[Path], included: list[Path]) -> str:
         return match[0] * (card.keyword != "INCLUDE") + _text([*chain, other], included)
 
     content = content_of(chain[-1]).removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a")
+    if content.endswith(b"\0" * 8):  # what a crash or an interrupted copy leaves
+        raise ValueError(f"{chain[-1].name} ends in zero bytes")
     text = content.decode("ascii", "surrogateescape").replace("\r\n", "\n").replace("\r", "\n")
     return _KEYWORD.sub(expanded, _COMMENT.sub("", "\n" + text))
 

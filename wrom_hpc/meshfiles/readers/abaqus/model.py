@@ -11,7 +11,7 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles.access import numbers_in
-from wrom_hpc.meshfiles.readers.abaqus.assembly import MODEL, STRIDE, Scope
+from wrom_hpc.meshfiles.readers.abaqus.assembly import MODEL, STRIDE, Scope, from_system
 from wrom_hpc.meshfiles.readers.abaqus.cards import Card, folded, quoted
 from wrom_hpc.meshfiles.readers.abaqus.tables import (
     ElementType,
@@ -73,13 +73,17 @@ class Model:
         self.scopes = {folded(scope.name): scope for scope, _ in cards} | {"": MODEL}
         self.sets: dict[str, dict[Key, Set]] = {"NSET": {}, "ELSET": {}}
         nodes, tables, defined = [(_NONE, np.zeros((0, 3)))], defaultdict(list), {}
+        systems: dict[int, Card] = {}
         for place, (scope, card) in enumerate(cards):
-            if card.keyword in _GENERATORS or (card.keyword == "SYSTEM" and card.rows):
+            if card.keyword in _GENERATORS:
                 raise InputError(f"its {card.title} does not list its result; write it out in full")
-            if card.keyword == "NODE" and card.data:
+            if card.keyword == "SYSTEM":
+                systems[scope.offset] = card
+            elif card.keyword == "NODE" and card.data:
                 table = node_table(card)
                 defined[place] = table[:, 0].astype(int) + scope.offset
-                nodes.append((defined[place], scope.placed(table[:, 1:])))
+                points = from_system(table[:, 1:], systems.get(scope.offset))
+                nodes.append((defined[place], scope.placed(points)))
             elif card.keyword == "ELEMENT" and (kind := element_type(card)) and card.data:
                 tables[kind].append(table := element_table(card, kind) + scope.offset)
                 defined[place] = table[:, 0]

@@ -87,7 +87,10 @@ class Cursor:
                 self.line()
 
     def array(self, kind: str, count: int, components: int = 1) -> np.ndarray | None:
-        """(count * components,), or None for what is no number. Its metadata are skipped."""
+        """(count * components,), or None for what is no number. Its metadata are skipped.
+
+        Text keeps all its digits, whatever size of number the file declares.
+        """
         kind, count, values = kind.lower(), count * components, None
         if kind in ("string", "utf8_string"):
             self._skip_strings(count)
@@ -100,7 +103,8 @@ class Cursor:
             dtype, text = np.dtype(_TYPES.get(kind, "u1")), self._words(count)
             # Some programs write whole numbers as 1.0.
             is_whole = dtype.kind != "f" and b"." not in text
-            values = numbers_in(text, int if is_whole else float).astype(dtype)
+            values = numbers_in(text, int if is_whole else float)
+            values = values if dtype.kind == "f" else values.astype(int, copy=False)
         elif kind == "bit":
             self.line()
             values = np.unpackbits(np.frombuffer(self._bytes(-(-count // 8)), np.uint8))[:count]
@@ -113,8 +117,8 @@ class Cursor:
             self._skip_metadata(components)
         return values
 
-    def numbers(self, kind: str, count: int) -> np.ndarray:
-        if (values := self.array(kind, count)) is None:
+    def numbers(self, kind: str, count: int, components: int = 1) -> np.ndarray:
+        if (values := self.array(kind, count, components)) is None:
             raise ValueError(f"it has a {kind} where a number belongs")
         return values
 

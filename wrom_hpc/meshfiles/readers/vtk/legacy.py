@@ -11,6 +11,7 @@ from wrom_hpc.meshfiles.access import content_of
 from wrom_hpc.meshfiles.contents import Contents, MeshSource
 from wrom_hpc.meshfiles.readers.vtk.cursor import Cursor
 from wrom_hpc.meshfiles.readers.vtk.pieces import (
+    GHOSTS,
     POLYGONAL,
     CellList,
     Piece,
@@ -37,6 +38,7 @@ class _Reader:
         self.cells: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self.given: dict[str, np.ndarray] = {}
         self.field_data: dict[str, np.ndarray] = {}
+        self.point_data: dict[str, np.ndarray] = {}
         # Where arrays go at present, and how many rows they have.
         self.arrays, self.rows = self.field_data, 0
         self.sections: dict[str, Callable[[str], None]] = {
@@ -54,9 +56,12 @@ class _Reader:
         }
 
     def _points(self, _: str) -> None:
-        count = self.cursor.count()
-        if (values := self.cursor.array(self.cursor.word(), count, 3)) is not None:
-            self.piece.points = values.reshape(-1, 3)
+        self.piece.points = self._coordinates(3).reshape(-1, 3)
+
+    def _coordinates(self, axes: int) -> np.ndarray:
+        count, kind = self.cursor.count(), self.cursor.word().lower()
+        self.piece.is_single_text = kind == "float" and not self.cursor.is_binary
+        return self.cursor.numbers(kind, count, axes)
 
     def _cells(self, key: str) -> None:
         """From version 5.1, offsets and nodes; before, each cell's nodes after their count."""
@@ -78,12 +83,11 @@ class _Reader:
         self.given[key.replace("ASPECT_RATIO", "SPACING")] = values
 
     def _axis(self, key: str) -> None:
-        count = self.cursor.count()
-        self.given[key] = self.cursor.numbers(self.cursor.word(), count)
+        self.given[key] = self._coordinates(1)
 
     def _data(self, key: str) -> None:
         self.rows = self.cursor.count()
-        self.arrays = self.piece.arrays if key == "CELL_DATA" else {}
+        self.arrays = self.piece.arrays if key == "CELL_DATA" else self.point_data
         if key == "CELL_DATA" and not self.cursor.peek():
             raise ValueError("it ends before its cell data")
 
@@ -136,7 +140,7 @@ class _Reader:
                 piece.points = grid_points([np.linspace(a, a + (n - 1) * h, n) for a, h, n in axes])
             if len(piece.points) != np.prod(sizes):
                 raise ValueError("its points are not as many as its dimensions announce")
-            piece.lists = [grid_cells(sizes)]
+            piece.lists = [grid_cells(sizes, self.point_data.get(GHOSTS))]
         elif dataset == "POLYDATA":
             for key, kind in zip(_POLYGONAL, POLYGONAL, strict=True):
                 if key in self.cells:

@@ -11,8 +11,7 @@ from wrom_hpc.meshfiles.readers.arrays import Block, add_blocks
 from wrom_hpc.meshfiles.sides import rows_by_value
 
 # VTK's numbers for the types of cells.
-_EMPTY, _VERTICES, _POLYLINE, _STRIP, _POLYGON, PIXEL, VOXEL = 0, 2, 4, 6, 7, 8, 11
-LINE = 3
+_EMPTY, _VERTICES, _POLYLINE, _STRIP, _POLYGON, _PIXEL, _VOXEL = 0, 2, 4, 6, 7, 8, 11
 # The types of the four lists of cells in polygonal data, in the order of their cell data.
 POLYGONAL = (_VERTICES, _POLYLINE, _POLYGON, _STRIP)
 # The types of each shape with their numbers of nodes, which Lagrange and Bezier cells leave open.
@@ -28,8 +27,11 @@ _BY_SHAPE: dict[shapes.Shape, dict[int, int | None]] = {
 }
 _TYPES = {kind: (shape, nodes) for shape, own in _BY_SHAPE.items() for kind, nodes in own.items()}
 _UNSUPPORTED = {15: "pentagonal prisms", 16: "hexagonal prisms", 41: "polyhedra", 42: "polyhedra"}
-# The bit of the array vtkGhostType that marks a cell as blanked.
-_HIDDEN = 32
+# The bits of this array that mark a cell as another piece's or as blanked, and a point as blanked.
+GHOSTS = "vtkGhostType"
+_DUPLICATE, _HIDDEN, _HIDDEN_POINT = 1, 32, 2
+# Rounding coordinates is harmless below this share of the mesh's extent.
+_ROUNDING = 1e-5
 _JOINING = "in ParaView with Clean to Grid, or in your mesher, so that they share their nodes"
 
 
@@ -44,11 +46,26 @@ class CellList:
 
 @dataclass
 class Piece:
-    """`points` (n, 3), and lists of cells. `arrays` have a row for each cell of all the lists."""
+    """`points` (n, 3), and lists of cells. `arrays` have a row for each cell of all the lists.
+
+    `is_single_text`: the points have all the digits of a text that declares single precision.
+    """
 
     points: np.ndarray
+    is_single_text: bool = False
     lists: list[CellList] = field(default_factory=list)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def _as_single(points: np.ndarray) -> np.ndarray:
+    """Coordinates that a text declares as single precision, rounded as VTK does.
+
+    Scripts say "float" of map coordinates too, which that would move by half a metre. Digits that
+    matter, and that no number in single precision prints as, are therefore kept.
+    """
+    single = points.astype(np.float32)
+    moved = np.abs(single - points) > _ROUNDING * np.ptp(points, axis=0).max()
+    return single if (single[moved].astype(str).astype(float) == points[moved]).all() else points
 
 
 def contents_of(
@@ -57,9 +74,11 @@ def contents_of(
     mesh, blocks = Contents(joining=_JOINING), []
     if not (pieces := [each for each in pieces if len(each.points)]):
         return mesh
-    mesh.add_nodes(np.concatenate([each.points for each in pieces]))
+    points = np.concatenate([each.points for each in pieces])
+    mesh.add_nodes(_as_single(points) if all(each.is_single_text for each in pieces) else points)
+    left_out = _HIDDEN | _DUPLICATE * (len(pieces) > 1)
     for piece, numbers in zip(pieces, _joined_numbers(pieces), strict=True):
-        for shape, rows, nodes in _elements(piece):
+        for shape, rows, nodes in _elements(piece, left_out):
             arrays = {name: array[rows] for name, array in piece.arrays.items()}
             blocks.append(Block(shape, numbers[nodes], arrays))
     add_blocks(mesh, blocks, source)
@@ -89,13 +108,13 @@ def _joined_numbers(pieces: Sequence[Piece]) -> list[np.ndarray]:
     return np.split(first[places.ravel()], np.cumsum([len(each) for each in keys])[:-1])
 
 
-def _elements(piece: Piece) -> Iterator[tuple[shapes.Shape, np.ndarray, np.ndarray]]:
-    """Blocks of a shape, the rows of the cell data, and the nodes."""
+def _elements(piece: Piece, left_out: int) -> Iterator[tuple[shapes.Shape, np.ndarray, np.ndarray]]:
+    """Blocks of a shape, the rows of the cell data, and the nodes. `left_out`: bits of GHOSTS."""
     first, count = 0, sum(len(each.types) for each in piece.lists)
     for name, array in piece.arrays.items():
         if len(array) != count:
             raise ValueError(f"its array {name} has {len(array)} values for {count} cells")
-    hidden = piece.arrays.get("vtkGhostType", np.zeros(count)).ravel().astype(int) & _HIDDEN
+    hidden = piece.arrays.get(GHOSTS, np.zeros(count)).ravel().astype(int) & left_out
     for cells in piece.lists:
         ends, nodes = cells.ends.astype(int), cells.nodes.astype(int, copy=False)
         sizes = np.diff(ends, prepend=0)
@@ -119,9 +138,7 @@ def _as_shape(kind: int, nodes: np.ndarray) -> tuple[shapes.Shape, np.ndarray]:
         links = np.add.outer(np.arange(size - shape.corners + 1), range(shape.corners))
         return shape, nodes[:, links].reshape(-1, shape.corners)
     if kind == _POLYGON:
-        if size not in (3, 4):
-            raise shapes.unsupported(f"polygons of {size} corners")
-        return shapes.shape_of(2, size), nodes
+        return shapes.polygon(size), nodes
     if kind not in _TYPES:
         raise shapes.unsupported(_UNSUPPORTED.get(kind, f"cells of the VTK type {kind}"))
     shape, expected = _TYPES[kind]
@@ -130,18 +147,24 @@ def _as_shape(kind: int, nodes: np.ndarray) -> tuple[shapes.Shape, np.ndarray]:
         expected == shape.corners and size in shape.second_order
     ):
         raise ValueError(f"a cell of the type {kind} has {size} points, and not {expected}")
-    return shape, nodes[:, shapes.BIT_ORDER[:size]] if kind in (PIXEL, VOXEL) else nodes
+    return shape, nodes[:, shapes.BIT_ORDER[:size]] if kind in (_PIXEL, _VOXEL) else nodes
 
 
-def grid_cells(sizes: Sequence[int]) -> CellList:
-    """Those of a structured grid with so many points along each axis. x runs fastest."""
+def grid_cells(sizes: Sequence[int], point_ghosts: np.ndarray | None) -> CellList:
+    """Those of a structured grid with so many points along each axis. x runs fastest.
+
+    A cell is blanked with any of its points.
+    """
     numbers = np.arange(np.prod(sizes)).reshape(sizes[::-1]).squeeze()
     steps = [stride // numbers.itemsize for stride in numbers.strides[::-1]]
     offsets = [np.dot(bits[::-1], steps) for bits in np.ndindex((2,) * numbers.ndim)]
     firsts = numbers[(slice(-1),) * numbers.ndim].ravel()
-    types = np.full(len(firsts), (1, LINE, PIXEL, VOXEL)[numbers.ndim])
+    types = np.full(len(firsts), (1, _POLYLINE, _PIXEL, _VOXEL)[numbers.ndim])
     ends = len(offsets) * np.arange(1, len(firsts) + 1)
-    return CellList(types, ends, np.add.outer(firsts, offsets).ravel())
+    nodes = np.add.outer(firsts, offsets)
+    if point_ghosts is not None:
+        types[(point_ghosts.astype(int) & _HIDDEN_POINT)[nodes].any(axis=1)] = _EMPTY
+    return CellList(types, ends, nodes.ravel())
 
 
 def grid_points(axes: Sequence[np.ndarray]) -> np.ndarray:

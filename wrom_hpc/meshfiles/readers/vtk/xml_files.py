@@ -66,6 +66,10 @@ class _File:
             text = text.decode("utf-8-sig", "replace").encode()  # names in a code page
         self.root = ElementTree.fromstring(text.lstrip())
         self.kind = self.root.attrib["type"]
+        if self.kind == "Collection" and (first := self.root.find("*/DataSet[@file]")) is not None:
+            raise InputError(
+                f"it only lists other files; name one of those, such as {show(first.get('file'))}"
+            )
         if self.kind not in _KINDS and self.kind[1:] not in _KINDS:
             raise InputError(
                 f"it holds a {show(self.kind)}, and no unstructured grid; in ParaView apply Merge "
@@ -95,7 +99,7 @@ class _File:
         dtype, layout = self._dtype(array.attrib["type"]), array.get("format", "ascii")
         text = " ".join(filter(None, [array.text, *(child.tail for child in array)]))
         if layout == "ascii":
-            return numbers_in(text, float if dtype.kind == "f" else int).astype(dtype.name)
+            return numbers_in(text, float if dtype.kind == "f" else int)
         if layout == "appended":
             is_raw = self.root.findall("AppendedData")[0].get("encoding") == "raw"
             position = self.start + int(array.attrib["offset"])
@@ -128,7 +132,8 @@ class _File:
             return Piece(np.zeros((0, 3)))
         array = element.findall("Points/*")[0]
         points = self.values(array).reshape(count, int(array.get("NumberOfComponents", 3)))
-        piece = Piece(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
+        is_single_text = (array.get("type"), array.get("format", "ascii")) == ("Float32", "ascii")
+        piece = Piece(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), is_single_text)
         for tag, kind in ("Cells", None), *zip(_POLYGONAL, POLYGONAL, strict=True):
             if count := int(element.get(f"NumberOf{tag}", 0)):
                 piece.lists.append(self._cells(element.findall(tag)[0], count, kind))

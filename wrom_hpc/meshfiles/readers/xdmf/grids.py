@@ -1,5 +1,6 @@
 """One XDMF file: its grids, and the data that they point to."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from wrom_hpc.reading.text import show
 _MIXED = {
     1: "vertex_0",
     2: "line_0",
+    3: "polygon_0",
     4: "tri_3",
     5: "quad_4",
     6: "tet_4",
@@ -49,12 +51,22 @@ class XdmfFile:
         self.path, self.root = path, ElementTree.fromstring(content_of(path))
         self.grids = [grid for grid in self.root.iter("Grid") if grid.find("Topology") is not None]
 
+    def _referred(self, element: Element) -> Element | None:
+        """The element itself, or the one that it stands for."""
+        if not (reference := element.get("Reference")):
+            return element
+        target = (element.text or "").strip() if reference == "XML" else reference
+        return self.root.find("." + target.removeprefix("/Xdmf"))
+
+    def _topology(self, grid: Element) -> tuple[Element, str]:
+        """With its type, in small letters."""
+        if (topology := self._referred(grid.findall("Topology")[0])) is None:
+            raise ValueError("a Topology is missing")
+        return topology, (topology.get("TopologyType") or topology.attrib["Type"]).lower()
+
     def item(self, owner: Element | None) -> Element:
         item = None if owner is None else owner.find("DataItem")
-        if item is not None and (reference := item.get("Reference")):
-            target = (item.text or "").strip() if reference == "XML" else reference
-            item = self.root.find("." + target.removeprefix("/Xdmf"))
-        if item is None:
+        if item is None or (item := self._referred(item)) is None:
             raise ValueError("a DataItem is missing")
         if len(item):
             raise InputError(
@@ -77,6 +89,7 @@ class XdmfFile:
         kind = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}.get(
             item.get("DataType") or item.get("NumberType", ""), "f"
         )
+        sizes = [*map(int, item.get("Dimensions", "").split())]
         if path is None:
             values = numbers_in(text)
             values = values if kind == "f" else np.where(values < 2**62, values, 0).astype(int)
@@ -88,8 +101,9 @@ class XdmfFile:
         else:
             order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
             dtype = f"{order}{kind}{item.get('Precision', '4')}"
-            values = np.fromfile(path, dtype, offset=int(item.get("Seek", "0")))
-        return values.reshape([*map(int, item.get("Dimensions", "").split())] or values.shape)
+            count = math.prod(sizes) if sizes else -1  # other arrays may follow
+            values = np.fromfile(path, dtype, count, offset=int(item.get("Seek", "0")))
+        return values.reshape(sizes or values.shape)
 
     def geometry(self, grid: Element) -> Element | None:
         """A grid's own points, or else the file's first."""
@@ -103,29 +117,31 @@ class XdmfFile:
         return np.pad(self.values(geometry).reshape(-1, len(kind)), [(0, 0), (0, 3 - len(kind))])
 
     def blocks(self, grid: Element) -> Iterator[Block]:
-        topology = grid.findall("Topology")[0]
+        topology, kind = self._topology(grid)
+        if kind.endswith("mesh"):  # such as 3DSMesh
+            raise InputError(
+                "it holds a structured grid; in ParaView apply Clean to Grid, and save a .vtu file"
+            )
         nodes = self.values(topology).astype(int) - int(topology.get("BaseOffset", "0"))
         arrays = {
             each.get("Name", ""): self.values(each)
             for each in grid.findall("Attribute")
             if each.get("Center") == "Cell" and each.find("DataItem/DataItem") is None
         }
-        if _kind(grid).lower() == "mixed":
+        if kind == "mixed":
             for shape, rows, own in _unmixed(nodes.ravel()):
                 yield Block(shape, own, {name: array[rows] for name, array in arrays.items()})
             return
-        shape = shapes.shape_called(_kind(grid))
         if nodes.ndim == 1:
-            count = re.search(r"\d+$", _kind(grid)) or [topology.get("NodesPerElement")]
-            nodes = nodes.reshape(-1, int(count[0] or shape.corners))
-        yield Block(shape, nodes, arrays)
+            count = re.search(r"\d+$", kind) or [topology.get("NodesPerElement")]
+            nodes = nodes.reshape(-1, int(count[0] or shapes.shape_called(kind).corners))
+        yield Block(_shape(kind, nodes.shape[1]), nodes, arrays)
 
     @property
     def dimensions(self) -> set[int]:
         """Those of its elements; none if a mixed topology hides them."""
-        if any(_kind(grid).lower() == "mixed" for grid in self.grids):
-            return set()
-        return {shapes.shape_called(_kind(grid)).dimension for grid in self.grids}
+        kinds = {self._topology(grid)[1] for grid in self.grids}
+        return set() if "mixed" in kinds else {_shape(kind).dimension for kind in kinds}
 
     @property
     def first_geometry(self) -> Element | None:
@@ -147,9 +163,8 @@ class XdmfFile:
         return np.array_equal(own, theirs) or search_tree(own).query(theirs)[0].max() <= reach
 
 
-def _kind(grid: Element) -> str:
-    topology = grid.findall("Topology")[0]
-    return topology.get("TopologyType") or topology.attrib["Type"]
+def _shape(kind: str, nodes: int = 3) -> shapes.Shape:
+    return shapes.polygon(nodes) if kind == "polygon" else shapes.shape_called(kind)
 
 
 def _unmixed(stream: np.ndarray) -> Iterator[tuple[shapes.Shape, list[int], np.ndarray]]:
@@ -164,4 +179,4 @@ def _unmixed(stream: np.ndarray) -> Iterator[tuple[shapes.Shape, list[int], np.n
         position, row = start + count, row + 1
     for (name, count), pairs in found.items():
         rows, starts = zip(*pairs, strict=True)
-        yield shapes.shape_called(name), list(rows), stream[np.add.outer(starts, range(count))]
+        yield _shape(name, count), list(rows), stream[np.add.outer(starts, range(count))]
