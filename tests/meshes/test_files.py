@@ -106,6 +106,9 @@ def test_a_condition_lands_on_the_group_that_its_key_means():
 @parallel(2)
 def test_a_group_of_points_is_refused_as_that():
     mesh = str(shared_mesh(PLATE + PLATE_GROUPS + 'Physical Point("well", 21) = {5};'))
+    point = deck(rectangle(2, 2) + "*Nset, nset=0\n5\n")  # and so not the rest of the boundary
+    with pytest.raises(wrom_hpc.InputError, match='"0" is a group of points'):
+        run({"mesh": point, "conductivity": "k", "dirichlet": {0: 1}}, {"k": uniform(1, 3)})
     for key in "well", "21":
         problem = {"mesh": mesh, "conductivity": "k", "dirichlet": {11: 0}, "flux": {key: 1}}
         with pytest.raises(wrom_hpc.InputError, match="group of points, which cannot carry a cond"):

@@ -443,3 +443,33 @@ def test_medit_s_other_word_for_prisms_and_keywords_within_a_name(tmp_path):
         "Pentahedra 1\n1 2 3 4 5 6 8\nTetrahedra 1\n4 5 6 7 9\nEnd\n"
     )
     assert sizes(read_cells(path)) == pytest.approx({"8": 3, "9": 1})
+
+
+def test_an_exodus_node_set_keeps_its_number_if_that_is_0_or_a_block_has_its_name(tmp_path):
+    path = exodus(
+        tmp_path / "a.e",
+        [("QUAD4", [[1, 2, 5, 4], [2, 3, 6, 5]])],
+        eb_names=letters("wall"),
+        ns_prop1=[0, 5],
+        ns_names=letters("", "wall"),
+        node_ns1=[1, 4],
+        node_ns2=[3, 6],
+    )
+    mesh = read_cells(path)
+    at = {
+        key: mesh.points[rows].mean(axis=1).tolist()
+        for tag, rows in mesh.facet_groups.items()
+        for key in mesh.legend.keys(1, tag)
+    }
+    assert at["0"] == at["nodeset_0"] == [[0, 0.5]] and at["5"] == at["wall"] == [[2, 0.5]]
+
+
+def test_an_array_of_an_xdmf_time_series_makes_groups_if_it_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # where meshio puts the data
+    with meshio.xdmf.TimeSeriesWriter(path := tmp_path / "a.xdmf") as writer:
+        corners = np.array([[0, 1, 2], [0, 2, 3]])
+        writer.write_points_cells([[0.0, 0], [2, 0], [2, 1], [0, 3]], [("triangle", corners)])
+        for time, values in enumerate([[5, 6], [6, 6]]):
+            writer.write_data(time, cell_data={"soil": [np.array(values)]})
+    assert sizes(read_cells(path)) == {}
+    assert sizes(read_cells(path, cell_tags="soil")) == pytest.approx({"5": 1, "6": 3})

@@ -175,11 +175,12 @@ class Domain:
 
     def _find(self, key: str, dimension: int, where: str) -> int:
         matches = self.matches(key, dimension)
-        if dimension in self.legend.undecided and matches == [UNTAGGED]:
+        others = [each for each in self.legend.others if key in each.keys]
+        is_taken = bool(others) and dimension < self.dimension  # as by a point that is numbered 0
+        if matches == [UNTAGGED] and (is_taken or dimension in self.legend.undecided):
             matches = []
         if len(matches) == 1:
             return matches[0]
-        others = [each for each in self.legend.others if key in each.keys]
         if not matches and not others and (reason := self.legend.undecided.get(dimension)):
             raise InputError(f"{where}: no group {show(key)} is known in {self.label}: {reason}")
         cells = dimension == self.dimension

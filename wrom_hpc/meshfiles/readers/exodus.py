@@ -109,17 +109,24 @@ def read_exodus(source: MeshSource) -> Contents:
         for block in blocks:
             is_shell = "SHELL" in block.kind or (block.shape == shapes.TRIANGLE and triangles)
             _add_side_sets(mesh, block, is_shell)
-
-        names, by_name = set(mesh.names.values()), []
-        for place, number, name in _listed(file, "ns", "node_ns"):
-            members = file[f"node_ns{place}"][:] - 1
-            if number > 0 and number not in taken and name not in names:
-                mesh.node_sets[mesh.numbered(boundary, number, name)] = members
-                names |= {name} - {""}
-            else:
-                by_name.append((name or f"nodeset_{number}", members))
-        mesh.add_node_sets(by_name)
+        _add_node_sets(mesh, file, taken)
     return mesh
+
+
+def _add_node_sets(mesh: Contents, file: Mapping[str, Any], taken: set[int]) -> None:
+    """Each keeps its number, unless that is `taken` or a group of facets has its name."""
+    boundary, by_name = mesh.dimension - 1, []
+    names = {name for (dimension, _), name in mesh.names.items() if dimension == boundary}
+    for place, number, name in _listed(file, "ns", "node_ns"):
+        members, spelled = file[f"node_ns{place}"][:] - 1, name or f"nodeset_{number}"
+        if number in taken or name in names:
+            by_name.append((spelled, members))
+        else:
+            mesh.node_sets[mesh.numbered(boundary, number, name if number > 0 else spelled)] = (
+                members
+            )
+            names |= {name} - {""}
+    mesh.add_node_sets(by_name)
 
 
 def _block_tag(mesh: Contents, block: _Block, boundary: int, side_sets: set[int]) -> int:

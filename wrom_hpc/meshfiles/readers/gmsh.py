@@ -26,7 +26,7 @@ _TYPES = {
     **{key: (shapes.PRISM, nodes) for key, nodes in ((6, 6), (18, 15), (13, 18))},
     **{key: (shapes.PYRAMID, nodes) for key, nodes in ((7, 5), (19, 13), (14, 14))},
 }
-ENTITIES = {2: "Surface", 3: "Volume"}
+_ENTITIES = {2: "Surface", 3: "Volume"}
 _HIGHEST_TYPE = 140
 # As for Gmsh, lines between the sections are comments.
 _SECTION = re.compile(rb"(?:[^$]*\n)?[ \t]*\$(\w+)[ \t\r]*\n")
@@ -123,7 +123,7 @@ def read_gmsh(source: MeshSource) -> Contents:
         )
     _keep_group_zero(mesh)
     lost = [tag for d, tag in mesh.entities if d == dimension and (d, tag) not in mesh.meshed]
-    if lost and any(mesh.entities.values()) and (kind := ENTITIES.get(dimension)):
+    if lost and any(mesh.entities.values()) and (kind := _ENTITIES.get(dimension)):
         mesh.doubts.append(
             f"{kind} {', '.join(map(str, lost[:10]))} has no cells and is left out, as Gmsh "
             f"saves only what is in a physical group; to keep it, add a Physical {kind}"

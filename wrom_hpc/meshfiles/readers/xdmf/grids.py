@@ -4,7 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path, PureWindowsPath
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -116,7 +116,13 @@ class XdmfFile:
             raise InputError(f"its geometry is of the type {show(kind)}; write it as XY or XYZ")
         return np.pad(self.values(geometry).reshape(-1, len(kind)), [(0, 0), (0, 3 - len(kind))])
 
-    def blocks(self, grid: Element) -> Iterator[Block]:
+    def _attributes(self, grid: Element, named: str | None) -> list[Element]:
+        """A grid's own. A time series on the file's only mesh holds results, unless `named`."""
+        later = (each for each in self.root.iter("Attribute") if each.get("Name") == named)
+        own = grid.findall("Attribute")
+        return [*islice(later, 1), *own] if named and len(self.grids) == 1 else own
+
+    def blocks(self, grid: Element, cell_tags: str | None = None) -> Iterator[Block]:
         topology, kind = self._topology(grid)
         if kind.endswith("mesh"):  # such as 3DSMesh
             raise InputError(
@@ -125,7 +131,7 @@ class XdmfFile:
         nodes = self.values(topology).astype(int) - int(topology.get("BaseOffset", "0"))
         arrays = {
             each.get("Name", ""): self.values(each)
-            for each in grid.findall("Attribute")
+            for each in self._attributes(grid, cell_tags)
             if each.get("Center") == "Cell" and each.find("DataItem/DataItem") is None
         }
         if kind == "mixed":

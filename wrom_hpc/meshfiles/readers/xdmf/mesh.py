@@ -44,11 +44,13 @@ def _renumbered(block: Block, own: np.ndarray, points: np.ndarray) -> Block:
     return Block(block.shape, nearest[places.reshape(block.nodes.shape), 0], block.arrays)
 
 
-def _blocks(file: XdmfFile, main: XdmfFile, points: np.ndarray) -> list[Block]:
+def _blocks(
+    file: XdmfFile, main: XdmfFile, points: np.ndarray, cell_tags: str | None = None
+) -> list[Block]:
     """The elements of all the grids of a file, on the `points` of the main one."""
     blocks, first = [], main.first_geometry
     for grid in file.grids:
-        geometry, own = file.geometry(grid), list(file.blocks(grid))
+        geometry, own = file.geometry(grid), list(file.blocks(grid, cell_tags))
         if geometry is not None and geometry is not first:
             places = file.points(geometry)
             if not np.array_equal(places, points):
@@ -84,7 +86,7 @@ def read_xdmf(source: MeshSource) -> Contents:
     if (first := main.first_geometry) is None:
         raise InputError("it holds no grid with points and cells; write the mesh itself to it")
     mesh.add_nodes(points := main.points(first))
-    blocks = _blocks(main, main, points)
+    blocks = _blocks(main, main, points, source.cell_tags)
     top = max((block.shape.dimension for block in blocks), default=0)
     choice = _choice(source, main) if top > 1 else Choice()
     if choice.path:
