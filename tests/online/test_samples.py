@@ -49,3 +49,10 @@ def test_thermal_block_statistics_match_an_independent_model(method):
     assert abs(integral["std"] - 9.54970779e-07**0.5) < 3 * sampling["std"] + bound["rms"]
     for name, index in integral["sobol_first"].items():
         assert abs(index - 0.2495) < 3 * sampling["sobol_first"][name] + 5e-5 < 0.02
+
+
+def test_a_stored_runaway_keeps_its_full_solves():
+    numbers = load(SAMPLES / "rom-3-runaway.h5").statistics()
+    assert numbers["failed_share"] == pytest.approx(0.035, abs=0.01)
+    assert any("full solves confirm it" in sentence for sentence in numbers["warnings"])
+    assert None not in numbers["outputs"]["mid"]["mesh_error"]["quantiles"].values()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ _SMALL_CELLS = 120
 
 def _prepare(directory: Path) -> None:
     for name in (*file_names(), _VERDICTS):
-        if (directory / name).exists():
+        if os.path.lexists(directory / name):
             raise InputError(f"{directory / name} exists; remove it, or choose another folder")
     writable_folder(directory)
 
