@@ -157,8 +157,10 @@ def _rarity(draft):
 
 
 def _rare_kink(draft):
-    """A drain that only the highest solutions reach."""
+    """A drain that only the highest solutions reach. In one material, all others have one shape."""
     draft.rest()
+    if draft.random.random() < 0.6:
+        draft.problem["conductivity"] = dict.fromkeys(draft.tags, "k1")
     size = float(np.log(draft.critical("source", draft.tags)))
     bounds = np.exp([size - 1.6, size + 1.6]).tolist()
     law = {"distribution": "lognormal", "log_mean": size, "log_std": 0.35, "bounds": bounds}
@@ -168,11 +170,13 @@ def _rare_kink(draft):
 
 
 def _rare_load(draft):
-    """A source that sets in far out in the tail of a parameter of its own."""
+    """A patch of heating, which sets in far out in the tail of a parameter of its own."""
     draft.parameters["w"] = {"distribution": "normal", "mean": 0, "std": 1, "bounds": [-5, 5]}
-    onset, tags = float(-special.ndtri(_rarity(draft))), [int(draft.random.choice(draft.tags))]
-    size = draft.random.choice([-10, 3, 10]).item() * draft.critical("source", tags)
-    draft.add("source", tags, f"{size!r} * max(0, w - {onset!r})")
+    onset, frame = float(-special.ndtri(_rarity(draft))), draft.case.frame
+    probe = (draft.problem["outputs"]["probe"]["at"] - frame.origin) @ frame.rotation / frame.sides
+    patch = Spot(tuple(probe.round(3).tolist()), max(0.1, _rounded(draft.spacing))).formula(frame)
+    size = draft.random.choice([-30, 10, 30]).item() * draft.critical("source", draft.tags)
+    draft.add("source", draft.tags, f"{size!r} * max(0, w - {onset!r}) * {patch}")
 
 
 def _spot(draft, centre, width, side):

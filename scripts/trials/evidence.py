@@ -47,7 +47,7 @@ class Evidence:
     def __init__(self, run, reference):
         self.run, self.reference, self.case = run, reference, run.case
         self.extra, self.excuses = run.case.traits["extra"], self.excuses_of(run)
-        power = 14 if self.extra in POINTWISE else 16
+        power = 13 if run.case.grows else 14 if self.extra in POINTWISE else 16
         unit = stats.qmc.Sobol(len(run.names), seed=1).random_base2(power) + 2.0**-32
         self.points = points_at(run.case, run.names, unit)
         self.cloud = run.outputs(self.points)

@@ -8,8 +8,8 @@ import numpy as np
 CAUSES = {
     "failures": "of the samples have no stable solution",
     "model": "measured model error|times reduction.tolerance|^the model (fails|has a solution)",
-    "mesh": "has a mesh error|^the mesh error may move",
     "mesh of failures": "^the mesh decides whether",
+    "mesh": "has a mesh error|^the mesh error may move",
     "heavy tail": "has so heavy a tail",
     "beyond the samples": "quantile lies beyond all",
     "unchecked": "^no full solve lies as far out",

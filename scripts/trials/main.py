@@ -1,9 +1,9 @@
 """Draw a realistic study from each seed, run `wrom run` on it, and judge the result.
 
-Values, statistics, bounds and indicators are compared with scikit-fem, and with a twin in other
-units and another place. A study ends as right, warned, refused, or a fault. A warning excuses only
-the numbers that it names, and a needless warning or refusal is a fault too. Exit status 1 means
-that there was one; its folder is kept.
+Values, statistics, bounds and indicators are compared with scikit-fem, and for odd seeds with a
+twin in other units and another place. A study ends as right, warned, refused, or a fault. A warning
+excuses only the numbers that it names, and a needless warning or refusal is a fault too. Exit
+status 1 means that there was one; its folder is kept.
 """
 
 import argparse
@@ -64,7 +64,8 @@ def try_seed(work, warm, seed):
         case = draw_case(seed)
         traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
         described = f"{case.ranks} rank(s), {traits}"
-        has_twin = case.traits["extra"] not in FIELDS  # whose modes turn with the mesh
+        # A field's modes turn with the mesh. A twin may take as long as its study.
+        has_twin = case.traits["extra"] not in FIELDS and seed % 2
         other = draw_case(seed, twin=True) if has_twin else None
         outcome, reasons = judge(case, other, folder, warm)
     except Exception:

@@ -20,7 +20,8 @@ def is_past_precision(case):
 
 def quadrature(case):
     """As a share of the outputs' size: by their rules, or by coordinates rounded to a map's."""
-    traits, inexact = case.traits, ("graded", "position", "narrow", *INTERPOLATED, *POINTWISE)
+    traits = case.traits
+    inexact = ("graded", "position", "narrow", "rare-load", *INTERPOLATED, *POINTWISE)
     if traits["cells"] == "boxes" or traits["extra"] in inexact:
         return 3e-3 * 200 / max(traits["count"], 200) + 1e-4
     return 1e-8

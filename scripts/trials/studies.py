@@ -99,7 +99,10 @@ def draw_case(seed, twin=False):
         tables["reduction"]["duals"] = [str(later.choice(["probe", "skin", "flux_left"]))]
     ranks = int(random.choice([1, 2, 2, 3]))
     groups = ranks if random.random() < 0.25 else 1
-    if random.random() < 0.5:
+    # Newton's method on a few cells is all messages, and a large mesh is slow to refine twice.
+    if traits["extra"] in NONLINEAR and later.random() < 0.6:
+        ranks = groups = 1
+    if random.random() < (0.75 if len(body.cells) * degree**dimension > 2000 else 0.5):
         tables["validation"]["mesh_samples"] = 0
     if twin:
         tables["statistics"]["samples"] = tables["validation"]["samples"] = 0

@@ -1,7 +1,10 @@
 """Judging a finished run. Each check takes the `Evidence`, and yields a sentence for each fault."""
 
+from itertools import islice
+
 from scripts.trials.checks import meshes, model, sampling, sobol, solves, truth, wording
 
+_SHOWN = 4  # faults of each check
 CHECKS = (
     solves.full_solves,
     solves.boxes,
@@ -26,5 +29,5 @@ CHECKS = (
 
 
 def faults_of(evidence):
-    """A sentence for each way in which the run is wrong, or warns without need."""
-    return [fault for check in CHECKS for fault in check(evidence)]
+    """Sentences on the ways in which the run is wrong, or warns without need."""
+    return [fault for check in CHECKS for fault in islice(check(evidence), _SHOWN)]

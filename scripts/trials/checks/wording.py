@@ -15,8 +15,8 @@ from scripts.trials.reference import Reference
 
 # A run warns at 5% of a deviation, or 10% for the mesh. Below this share there is nothing to say.
 _NEEDLESS = 0.02
-# Causes that are one, since the sentence of the first says all of the second.
-_SAME = {"heavy tail": "failures", "interpolation": "model"}
+# Warnings that have the cause of another, and its mend.
+_SAME = {"heavy tail": "failures", "interpolation": "model", "mesh of failures": "mesh"}
 
 
 def agreement(evidence):
