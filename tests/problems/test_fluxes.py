@@ -1,5 +1,8 @@
 """Flux outputs and conductivities by axis, against exact solutions."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -177,3 +180,73 @@ def test_a_weak_flux_beside_a_strong_one_is_right_at_any_anisotropy():
         left, right, rest = (result.at(name, s=3) / height for name in FLUXES)
         assert [left, right] == pytest.approx([-0.5, -0.5], rel=0.025)
         assert left + right + rest == pytest.approx(-1 - across, rel=1e-11)
+
+
+def sine_study(body, ratio, height=1.0, **problem):
+    """u = s sin(pi x) sin(pi y / height). The flux of 11 is -2 s height, and that of 12 too."""
+    return problem | {
+        "mesh": mesh_file(body, [1.0, height]),
+        "conductivity": [1, ratio],
+        "source": f"s * {1 + ratio / height**2} * pi^2 * sin(pi * x) * sin(pi * y / {height})",
+        "dirichlet": {"on_boundary": 0},
+        "outputs": FLUXES,
+    }
+
+
+@parallel(1, 3)
+def test_a_weak_flux_of_linear_triangles_is_as_good_as_the_gradient():
+    """The gradient of this mesh errs by 1.28%."""
+    for ratio, height in [(1e3, 1.0), (1e2, 1.0), (1e8, 1.0), (1.0, 1e-2)][:: world().size]:
+        result = run(sine_study(square(16), ratio, height), {"s": uniform(1, 3)})
+        assert result.at("f11", s=1) / height == pytest.approx(-1.9744, abs=5e-4)
+
+
+@pytest.mark.slow
+@parallel(1)
+def test_the_mesh_error_of_a_weak_flux_is_estimated():
+    triangles, boxes = square(16), random_body(1, 2, 256, "boxes")
+    boxes = replace(boxes, points=np.round(16 * boxes.points) / 16)
+    tables = {"validation": {"samples": 2}, "statistics": {"samples": 64}}
+    for body, ratio in (triangles, 10), (triangles, 100), (triangles, 1000), (boxes, 1000):
+        result = run(sine_study(body, ratio), {"s": uniform(0.5, 1.5)}, **tables)
+        found = json.loads((result.folder / "statistics.json").read_text())["outputs"]["f11"]
+        error = found["mean"] * (-2 / result.at("f11", s=1) - 1)
+        assert abs(error) < 0.03 and found["mesh_error"]["mean"] == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.slow
+@parallel(2)
+def test_a_weak_flux_of_irregular_tetrahedra_converges():
+    """u = s x (1 - x) y (1 - y) z (1 - z). No edge of a side lies along the better axis."""
+    x, y, z = (f"{name} * (1 - {name})" for name in "xyz")
+    problem = {
+        "mesh": mesh_file(random_body(1, 3, 384, "jittered")),
+        "conductivity": [1, 1e6, 1],
+        "source": f"2 * s * ({y} * {z} + 1e6 * {x} * {z} + {x} * {y})",
+        "dirichlet": {"on_boundary": 0},
+        "outputs": FLUXES,
+    }
+    results = (run(problem | {"refine": n}, {"s": uniform(1, 3)}) for n in (1, 2))
+    coarse, fine = (abs(36 * result.at("f11", s=1) + 1) for result in results)
+    assert fine < 0.6 * coarse < 0.15
+
+
+@parallel(1, 2)
+def test_weak_fluxes_balance_without_a_strong_neighbour():
+    """Two groups share a side, and all other sides are insulated."""
+    body = random_body(0, 3, 64, "boxes")
+    face = body.points[:, 0] == 0
+    body.points[face] = np.round(4 * body.points[face]) / 4
+    halves = {"low": [[0, 0, 0], [0, 0.5, 1]], "high": [[0, 0.5, 0], [0, 1, 1]]}
+    problem = {
+        "mesh": mesh_file(body),
+        "conductivity": [1, 1e5, 1],
+        "source": "s",
+        "boundaries": {name: {"box": box} for name, box in halves.items()},
+        "dirichlet": {11: 0},
+        "outputs": {name: {"kind": "flux", "boundary": name} for name in halves},
+    }
+    result = run(problem, {"s": uniform(1, 3)})
+    found = [result.at(name, s=2) for name in halves]
+    assert found == pytest.approx([-1, -1], rel=0.05)
+    assert sum(found) == pytest.approx(-2, rel=1e-9)
