@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from tests.online.plate import PLAIN
+from tests.support import ROOT
 from wrom_hpc.cli.main import main
-from wrom_hpc.online.model import data_of
+from wrom_hpc.online.model import data_of, load
 from wrom_hpc.online.storage import write_model
 
 POINTS = np.array([[1.5, 2, 2.5, 3], [1, 1.25, 2, 2]])
@@ -114,5 +115,13 @@ def test_every_command_repeats_a_models_warnings(wrom):
     for command in "evaluate rom.h5 points.csv", "stats rom.h5 --samples 64":
         out, err = wrom(model, command)
         assert err == "wrom: warning: too few modes; raise reduction.size?[2J\n"
-        assert "too few" not in out
+        assert ("too few" in out) == command.startswith("stats") and "\x1b" not in out
     assert wrom(model, "info rom.h5").out.startswith("warning: too few modes")
+
+
+def test_evaluate_marks_the_points_without_a_solution_if_asked(wrom, tmp_path):
+    model = load(ROOT / "tests/samples/rom-3-runaway.h5")
+    (tmp_path / "hot.csv").write_text("a,k\n2.5,2\n4.4,2\n")
+    _, cold, hot = wrom(model, "evaluate rom.h5 hot.csv --failures nan").out.splitlines()
+    assert float(cold.split(",")[3]) == model.outputs([2.5, 2])["mid"] and "nan" not in cold
+    assert hot == "4.4,2.0,nan,nan,nan"

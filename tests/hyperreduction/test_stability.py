@@ -141,3 +141,53 @@ def test_a_flow_carries_off_a_growth_that_conduction_could_not():
     found = result.model.outputs([[30.0], [34.5], [35.3]], failures="nan")["mid"]
     assert found[0] == pytest.approx(in_time(lambda u: 1 + 30 * u, 0.0, speed=10), rel=1e-3)
     assert found[1] > found[0] and np.isnan(found[2])
+
+
+@parallel(1, 2)
+def test_a_boiling_wall_stays_below_the_hump_of_its_curve():
+    """Far beyond the hump the curve is as linear as at its start."""
+
+    def boiling(u):
+        return 500 * u + 1e6 * (u / 30) ** 3 * np.exp(1 - (u / 30) ** 3)
+
+    problem = strip("q", cells=2, conductivity=1500, dirichlet={11: 0})
+    problem |= {"flux": {12: "-(500 * u + 1e6 * (u / 30)^3 * exp(1 - (u / 30)^3))"}}
+    problem["outputs"] = {"wall": {"kind": "mean", "boundary": 12}}
+    result = run(problem, {"q": uniform(5e5, 1.8e6)}, **CHECKED)
+    for q in 5e5, 1.8e6:
+        wall = optimize.brentq(lambda u, q=q: boiling(u) + 1500 * u - q / 2, 0, 30)
+        assert result.at("wall", q=q) == pytest.approx(wall, rel=1e-6)
+
+
+@parallel(1, 3)
+def test_each_point_starts_from_its_own_ambient_value():
+    """At the mean the Arrhenius law levels off only at 1e16 K, which is a runaway."""
+    cooling = {tag: {"coefficient": 100, "ambient": "air"} for tag in (11, 12)}
+    problem = strip("1e19 * exp(-14000 / u)", cells=4, conductivity=1e6, convection=cooling)
+    model = run(problem, {"air": uniform(360, 400)}, **CHECKED).model
+    found = model.outputs([[361.0], [376.0], [379.0]], failures="nan")["mid"]
+    cold = [
+        optimize.brentq(lambda u, a=a: 1e19 * np.exp(-14000 / u) - 200 * (u - a), a, 387)
+        for a in (361, 376)
+    ]
+    np.testing.assert_allclose(found, [*cold, np.nan], atol=1e-3)
+
+
+@parallel(1)
+def test_a_body_without_boundary_data_starts_from_zero_if_that_leads_anywhere():
+    climate = "q * (0.5 + 0.2 * tanh((u - 265) / 5)) - 3.4e-8 * u^4"
+    result = run(strip(climate, cells=2), {"q": uniform(300, 550)}, **CHECKED)
+    assert result.at("mid", q=342) == pytest.approx((0.3 * 342 / 3.4e-8) ** 0.25, rel=1e-4)
+    assert result.at("mid", q=540) == pytest.approx((0.7 * 540 / 3.4e-8) ** 0.25, rel=1e-4)
+    wire = "q * (1 + 0.004 * (u - 293)) - 4.5e-8 * (u^4 - 293^4)"  # which cools at 0 K
+    result = run(strip(wire, cells=2), {"q": uniform(9e3, 11e3)}, **CHECKED)
+    hot = optimize.brentq(lambda u: 1e4 * (0.004 * u - 0.172) - 4.5e-8 * (u**4 - 293**4), 300, 2e3)
+    assert result.at("mid", q=1e4) == pytest.approx(hot, rel=1e-6)
+
+
+@parallel(1)
+def test_a_conductivity_that_fades_cannot_carry_any_heat():
+    """Kirchhoff's transform of exp(-u) ends at 1, which q / 8 must stay below."""
+    model = run(strip("q", 0, conductivity="exp(-u)"), {"q": uniform(2, 10)}, **CHECKED).model
+    found = model.outputs([[6.0], [9.0]], failures="nan")["mid"]
+    np.testing.assert_allclose(found, [-np.log(1 - 6 / 8), np.nan], rtol=1e-3)

@@ -124,3 +124,29 @@ def test_one_cause_gives_one_warning_and_an_unasked_output_none():
     problem["outputs"] = {"loss": {"kind": "flux", "boundary": 11}}
     problem["outputs"]["fixed"] = {"kind": "point", "at": [0.5, 0.5]}
     assert not run(problem, {"k": uniform(10, 50)}, validation={"samples": 8}).model.warnings
+
+
+@parallel(1, 2)
+def test_a_rare_regime_inside_the_bounds_is_found_by_the_error_bound():
+    """A resonance adds up to 10 at the probe, and over 1.25 for w within 0.0029 of 0.37."""
+    problem = strip("8 * s + 400 * exp(-((w - 0.37) / 0.002)^2) * sin(2 * pi * x)", 0)
+    problem["outputs"] = {"q": {"kind": "point", "at": [0.25, 0.02]}}
+    del problem["solution"]
+    tables = {"training": {"rule": "gauss", "level": 2}}
+    tables["statistics"] = {"samples": 8192, "quantiles": [0.5, 0.999], "thresholds": {"q": [2]}}
+    tables["validation"] = {"samples": 8, "mesh_samples": 0}
+    result = run(problem, {"s": uniform(0.8, 1.2), "w": uniform(0, 1)}, **tables)
+    assert result.warned("of its deviation", "probability above 2", "0.999 quantile", "training")
+    output = stored(result)["outputs"]["q"]
+    assert 0.0058 < output["exceedance_interval"]["2.0"][1] < 0.03
+    assert output["model_error"]["quantiles"]["0.5"] < 0.005
+
+
+@parallel(2)
+def test_a_runaway_that_only_the_finer_mesh_has_is_named():
+    """Four linear elements put the edge of stability at 10.39, and not at pi^2."""
+    tables = {"validation": {"samples": 8}, "statistics": {"samples": 4096}}
+    problem = strip("1 + r * u", 0, cells=4, degree=1)
+    result = run(problem, {"r": uniform(0, 10.2)}, training={"samples": 12}, **tables)
+    assert stored(result)["failed_share"] == 0
+    assert result.warned("failed_share has a mesh error", "problem.refine")

@@ -19,6 +19,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", action="store_true", help="copy the file's other columns, such as labels, as text"
     )
+    parser.add_argument(
+        "--failures", choices=("raise", "nan"), default="raise",
+        help="what a point without a stable solution gives: an error (default), or nan in its row",
+    )  # fmt: skip
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -30,14 +34,16 @@ def execute(arguments: argparse.Namespace) -> None:
 
     model = load(arguments.model)
     points = read_columns(arguments.points, model.parameter_names)
-    columns = [points, *model.outputs(points, arguments.size).values()]
+    columns = [points, *model.outputs(points, arguments.size, failures=arguments.failures).values()]
+    solved = ~np.isnan(np.column_stack(columns)).any(axis=1)
     if model.bound_kind is None:
         warnings.warn(f"the column error_bound is empty: {NO_BOUND}", WromWarning, stacklevel=1)
     else:
         with warnings.catch_warnings():
             # The outputs have already warned of points outside the bounds.
             warnings.simplefilter("ignore", WromWarning)
-            columns.append(model.error_bound(points, arguments.size))
+            columns.append(np.full(len(points), np.nan))
+            columns[-1][solved] = model.error_bound(points[solved], arguments.size)
     if model.bound_kind == "indicator":
         message = "for this model the column error_bound is an indicator, not a rigorous bound"
         warnings.warn(message, WromWarning, stacklevel=1)

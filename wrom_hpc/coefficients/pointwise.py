@@ -152,11 +152,11 @@ class PointwiseTerm:
 class Pointwise:
     """A problem's pointwise terms. Unless `nonlinear`, they are affine in u, named `solution`.
 
-    Time starts from the liftings, with `rest` added on the free dofs.
+    Time starts from the liftings, with `rest`, a formula of the parameters, added everywhere.
     """
 
     terms: tuple[PointwiseTerm, ...]
     solution: str
     nonlinear: bool
     halo: Halo
-    rest: float = 0.0
+    rest: Expression | None = None

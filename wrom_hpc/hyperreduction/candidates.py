@@ -57,10 +57,10 @@ class Candidates:
             if len(truth.lifting)
             else np.zeros(0)
         )
-        self._rest = None
-        if self._pointwise.rest:
-            rest = multiply(truth.norm, self._pointwise.rest * truth.terms.free[None])[0]
-            self._rest = truth.team.agree(total(truth.comm, basis @ rest))
+        self._uniform = None
+        if self._pointwise.rest is not None:
+            image = multiply(truth.norm, 1.0 * truth.terms.free[None])[0]
+            self._uniform = truth.team.agree(total(truth.comm, basis @ image))
         self.pools = [self._pool(term, count) for term in self._pointwise.terms]
 
     def _functions(self) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
@@ -133,7 +133,8 @@ class Candidates:
     def with_terms(self, terms: list[Term]) -> ModelData:
         """The model with these terms as its quadrature."""
         facts = self._pointwise.solution, self._pointwise.nonlinear, self.scale
-        return replace(self.model, quadrature=Quadrature(tuple(terms), *facts, rest=self._rest))
+        own = Quadrature(tuple(terms), *facts, rest=self._pointwise.rest, uniform=self._uniform)
+        return replace(self.model, quadrature=own)
 
     def sampled(self, count: int) -> ModelData:
         """A rough model: about `count` of each term's candidates, weighted to have no bias."""

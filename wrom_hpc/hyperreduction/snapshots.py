@@ -114,5 +114,6 @@ class TrueSnapshots:
             raise WromError(
                 f"the problem has no stable solution at {count} of the {self.solves} training "
                 f"nodes that were tried, as in a thermal runaway: {failure}. Check the formulas "
-                "that use the solution, and the parameters' bounds"
+                "that use the solution, and the parameters' bounds. If a few per cent of the draws "
+                "should have one, give [training] more nodes"
             )

@@ -11,7 +11,6 @@ import numpy as np
 from wrom_hpc.errors import InputError, Interrupted, WromError
 from wrom_hpc.findings import doubt
 from wrom_hpc.online.data import Checks, ModelData
-from wrom_hpc.online.uncertainty.advice import finer_mesh
 from wrom_hpc.online.uncertainty.assessment import MESH
 from wrom_hpc.online.uncertainty.mesh_error import is_noise, worst_errors
 from wrom_hpc.problems.affine import AffineProblem
@@ -62,27 +61,30 @@ class _Levels:
     """The outputs on each mesh, as `Work`. The first group alone builds the finer ones."""
 
     def __init__(
-        self, truth: Truth, model: ModelData, study: Study, count: int, extremes: Checks | None
+        self, truth: Truth, model: ModelData, study: Study, asked: int, extremes: Checks | None
     ) -> None:
         self._truth, self._model, self._tolerance = truth, model, study.solver.tolerance
         self._is_users = study.problem is None or study.problem.kind == "python"
         self._problem, self._built = truth.discretisation.problem, 0
-        self.outputs = np.zeros((0, count, len(model.output_names)))
-        if (known := model.validation) is not None and len(known.points) >= count:
+        self.outputs, count = np.zeros((0, asked, len(model.output_names))), asked
+        if (known := model.validation) is not None and study.validation.samples >= count:
+            count = min(count, len(known.points))  # some may have had no solution
             self._points, self.outputs = known.points[:count], known.outputs[None, :count]
         else:
             self._points = draws(truth, count, study.validation.seed)
+        self.count, self.shares = count, np.full(count, 1 / count)
         if extremes is not None:
-            extremes = extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * count])
+            extremes = extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * asked])
+            self.shares = np.append(self.shares, extremes.shares)
             self._points = np.vstack([self._points, extremes.points])
             shape = len(self.outputs), *extremes.outputs.shape
             self.outputs = np.hstack([self.outputs, np.broadcast_to(extremes.outputs, shape)])
-        self._count, self._twice = count, self._problem.space.dim() * _growth(self._problem) ** 2
+        self._twice = self._problem.space.dim() * _growth(self._problem) ** 2
         self.total = 3 if self._twice < _MOST_FOR_ORDER else 2
 
     def _order_matters(self) -> bool:
         """Whether, at the worst order, the errors on two meshes could be worth a warning."""
-        model, values = self._model, self.outputs[:, : self._count]
+        model, values = self._model, self.outputs[:, : self.count]
         values = values[:, ~np.isnan(values).any(axis=(0, 2))]
         if self._twice * _growth(self._problem) >= _MOST_IF_IT_MATTERS or not values.size:
             return False
@@ -124,7 +126,7 @@ class _Levels:
         parameters, rows = self._truth.parameters, []
         discretisation = assemble(self._problem, parameters.names)
         truth = Truth(discretisation, parameters, Team(self._truth.comm), proving=False)
-        typical, extreme = np.split(self._points, [self._count])
+        typical, extreme = np.split(self._points, [self.count])
         for start in range(0, len(typical), BATCH):
             points = typical[start : start + BATCH]
             indices, solutions = start + np.arange(len(points)), np.zeros((len(points), truth.size))
@@ -173,15 +175,15 @@ def with_mesh_error(
             doubt(f"the error that the mesh makes is not known: {reason}")
             return replace(model, metadata=model.metadata | {"no_mesh_error": reason})
     failed = np.asarray(np.isnan(levels.outputs).any(axis=2))
+    count, shares = levels.count, levels.shares
     typical, extreme = np.split(levels.outputs, [count], axis=1)
     del levels
     gc.collect()
     solved = failed.sum(axis=0) == 0
-    if lost := np.count_nonzero(~solved[:count] & ~failed[:, :count].all(axis=0)):
-        doubt(
-            f"the mesh decides whether there is a stable solution at {lost} of {count} draws, so "
-            f"failed_share has a mesh error too; {finer_mesh(model)}"
-        )
+    if model.quadrature and model.quadrature.nonlinear:
+        # The points lie in nested tails, so that the largest says how much changes at least.
+        moved = shares[~solved & ~failed.all(axis=0)].max(initial=0.0)
+        model = replace(model, metadata=model.metadata | {"failed_share_mesh_error": moved})
     if not solved[:count].any():
         reason = "none of its draws has a stable solution; raise validation.mesh_samples"
         return replace(model, metadata=model.metadata | {"no_mesh_error": reason})

@@ -131,7 +131,7 @@ def reduce_study(session: Session) -> None:
             )
             spent = complete_solves("validation", validator, truth, supervisor)
             facts["validation_solves"] = spent["truth_solves"]
-            validation, checks = validator.result()
+            validation, checks = validator.result(), validator.failures()
             model = with_cause(truth, basis, replace(model, validation=validation, checks=checks))
         steps.save(judged(model, evidence))
     if words := tolerance_in_words(model, study):

@@ -68,6 +68,6 @@ def with_checks(
     supervisor.restore("extremes", checker)
     supervisor.complete("extremes", checker, phase="validation")
     checks = Checks(chosen.points, checker.outputs, chosen.shares)
-    for_mesh = checks.subset(chosen.refines & ~np.isnan(checker.outputs).any(axis=1))
+    for_mesh = checks.subset(chosen.refines)
     model = with_cause(truth, basis, replace(model, checks=checks.after(model.checks)))
     return model, for_mesh, checker.solves

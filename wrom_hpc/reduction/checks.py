@@ -19,8 +19,9 @@ from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.work import State
 from wrom_hpc.solvers.truth import Truth
 
-# The interpolation is the cause if, without it, at most this share of the error would be left.
-_LEFT = 0.5
+# The interpolation is the cause if, without it, at most this share of the error would be left,
+# and nowhere more than the second share of a deviation.
+_LEFT, _MOST_LEFT = 0.5, 0.5
 
 
 def outputs_in_full(
@@ -108,9 +109,11 @@ def _interpolation_dominates(truth: Truth, basis: np.ndarray, model: ModelData) 
     comparison, asked = truth.team.agree(Comparison.of(model)), model.asked
     spreads = comparison.full[: comparison.typical, asked].std(axis=0)
     scales = np.divide(1.0, spreads, out=np.zeros(len(asked)), where=spreads > 0)
-    scales = np.outer(np.sqrt(comparison.shares), scales)
     errors = np.nan_to_num(comparison.full - comparison.reduced)[:, asked] * scales
-    worst = np.argsort(-np.linalg.norm(errors, axis=1), kind="stable")[:BATCH]
+    sizes, weights = np.linalg.norm(errors, axis=1), np.sqrt(comparison.shares)
+    worst = np.unique(
+        [np.argsort(-each, kind="stable")[: BATCH // 2] for each in (sizes, sizes * weights)]
+    )
 
     def effects() -> np.ndarray:
         points = comparison.points[worst]
@@ -119,10 +122,11 @@ def _interpolation_dominates(truth: Truth, basis: np.ndarray, model: ModelData) 
         functionals = truth.discretisation.outputs * truth.terms.free
         functionals[truth.discretisation.fluxes.indices] = truth.mean_fluxes
         changes = truth.solve_at_mean(loads * truth.terms.free, 1e-3)[0]
-        return total(truth.comm, changes @ functionals[asked].T) * scales[worst]
+        return total(truth.comm, changes @ functionals[asked].T) * scales
 
-    left = np.linalg.norm(errors[worst] - truth.team.together(effects))
-    return truth.team.agree(bool(left < _LEFT * np.linalg.norm(errors[worst])))
+    left = np.linalg.norm(errors[worst] - truth.team.together(effects), axis=1)
+    after, before = (np.linalg.norm(each * weights[worst]) for each in (left, sizes[worst]))
+    return truth.team.agree(bool(after < _LEFT * before and left.max() < _MOST_LEFT))
 
 
 def _interpolation_load(truth: Truth, point: np.ndarray, solution: np.ndarray) -> np.ndarray:

@@ -102,10 +102,10 @@ def solve_in_full(
 
     Yields each part of the batch when it is solved, with its systems and its relative errors.
     Those and the solutions are NaN where none is stable. A nonlinear problem may have several
-    roots, so it starts from rest, and not from the model's answer that it is to check.
+    roots, so it starts from the liftings, and not from the model's answer that it is to check.
     """
     if (pointwise := truth.discretisation.pointwise) and pointwise.nonlinear:
-        guesses[:] = pointwise.rest * truth.terms.free
+        guesses[:] = 0.0
     exact = truth.discretisation.problem.exact is not None and not pointwise
     tolerance, step = max(_TIGHTER * tolerance, _TIGHTEST), 1 if exact else BATCH
     for start in range(0, len(points), step):
@@ -190,13 +190,23 @@ class Validator:
             self.solves += count
             yield self.solves
 
-    def result(self) -> tuple[Validation | None, Checks | None]:
-        """The draws at which the full problem and the model both have a solution, and the rest."""
-        outputs, errors, energies, floors = np.split(self._rows, self._splits, axis=1)
-        failed = np.isnan(np.hstack([floors, errors[:, -1:]])).any(axis=1)
-        parts = self._points, outputs, errors, energies, floors[:, 0]
-        others = Checks(self._points, outputs, np.full(self.total, 1 / self.total))
+    @property
+    def _failed(self) -> np.ndarray:
+        _, errors, _, floors = np.split(self._rows, self._splits, axis=1)
+        return np.isnan(np.hstack([floors, errors[:, -1:]]).sum(axis=1))
+
+    def result(self) -> Validation | None:
+        """Of the draws at which the full problem and the model both have a solution."""
+        kept = ~self._failed
+        outputs, errors, energies, floors = np.split(self._rows[kept], self._splits, axis=1)
+        found = Validation(self._points[kept], outputs, errors, energies, floors[:, 0])
+        return found if kept.any() else None
+
+    def failures(self) -> Checks | None:
+        """The other draws."""
+        outputs, shares = self._rows[:, : self._splits[0]], np.full(self.total, 1 / self.total)
         return (
-            None if failed.all() else Validation(*(each[~failed] for each in parts)),
-            others.subset(failed) if failed.any() else None,
+            Checks(self._points, outputs, shares).subset(self._failed)
+            if self._failed.any()
+            else None
         )

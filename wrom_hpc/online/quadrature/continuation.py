@@ -16,16 +16,22 @@ from typing import Any, Protocol
 
 import numpy as np
 
-_ATTEMPTS, _REFUSALS = 250, 25  # in all, and in a row
+# Shares of a long way, at which F is probed. What is linear at both ends may have a hump near the
+# start, as a boiling curve has: one that spans less than a factor of 2 can pass unseen.
+ON_THE_WAY = (*(2.0**-power for power in range(8, 0, -1)), 0.625, 0.75, 0.875, 1.0)
+_ATTEMPTS, _REFUSALS = 250, 15  # in all, and in a row
 # What F's curvature may add to a step, as a share of it: at most, and for F to count as linear.
 # Newton's method has 0.25 at a fold, and at 0.5 a step can pass two roots that lie close together.
 _CURVED, _STRAIGHT = 0.35, 1e-3
 _AIM = 0.6  # of the most, for the next step
-# Shares of the state: a long step, and one after which Newton's method is sure to converge.
-_LONG, _SETTLED = 0.5, 1e-5
-# A blow-up: the rate of growth has risen by this factor. Ignition stays below 1e7 up to a
-# dimensionless activation energy of 20.
-_BLOW_UP = 1e8
+_LEAST_RATE = 1e-4  # that magnifies round-off: a Jacobian may also be singular far from any root
+_LONG = 0.25  # of the way so far: the least part of a step that is probed
+_SETTLED = 1e-5  # of the state: a step after which Newton's method is sure to converge
+# A blow-up: the rate of growth has risen by this factor. Ignition stays below it up to a
+# dimensionless activation energy of 20; a hotter state would drown the cold ones in round-off.
+BLOW_UP = 1e6
+# A runaway too: the rate has fallen by this factor, as a conductivity fades, and u rises on.
+_FADED = 1e-12
 # Once it has risen by the first factor, only the end matters, and steps may be far more curved.
 _RACING, _RACING_CURVED = 10.0, 1.5
 # Multiples of a step at which F is probed, to leap over a linear growth. A nudge has no natural
@@ -88,7 +94,7 @@ def follow(dynamics: Dynamics, rest: np.ndarray) -> Outcome:
     settled, run_away, unstable = np.zeros((3, count), dtype=bool)
     shifts, refusals = np.zeros((2, count))
     paces, onsets = np.ones(count), np.full(count, np.inf)  # the last |rate|; the least growth
-    active = np.arange(count)
+    active, fastest = np.arange(count), np.zeros(count)
     for _ in range(_ATTEMPTS):
         if not len(active):
             break
@@ -99,10 +105,12 @@ def follow(dynamics: Dynamics, rest: np.ndarray) -> Outcome:
         pace = paces[active] = np.where(np.abs(rates) > 0, np.abs(rates), paces[active])
         growing, is_noise = (rates < 0) & (shift > 0), lengths <= tangent.noises
         # Near the edge of stability, round-off is magnified by the inverse of the rate.
-        small = lengths <= np.maximum(_SETTLED * sizes, tangent.noises / np.fmin(abs(rates), 1))
+        magnified = tangent.noises / np.fmin(abs(rates), 1).clip(_LEAST_RATE)
+        small = lengths <= np.maximum(_SETTLED * sizes, magnified)
         settled[active] = small & (shift == 0)
 
-        misses = _misses(tangent, lengths, sizes, ~is_noise & (growing | ~small))
+        gone = dynamics.norms(states[active] - rest[active])
+        misses = _misses(tangent, lengths, gone, ~is_noise & (growing | ~small))
         racing = growing & (pace > _RACING * onsets[active])
         curvature = misses / np.where(racing, _RACING_CURVED, _CURVED)
         taken, straight = curvature <= 1, misses <= _STRAIGHT
@@ -118,25 +126,36 @@ def follow(dynamics: Dynamics, rest: np.ndarray) -> Outcome:
 
         eased = _next_shifts(shift, rates, misses, curvature)
         eased[(shift == 0) | (small & ~growing) | (straight & growing & ~known)] = 0.0
-        shifts[active] = np.where(taken, eased, np.maximum(3 * shift, pace))
+        raised = np.maximum(shift * 3 ** refusals[active].clip(1, 4), pace)  # ever more boldly
+        shifts[active] = np.where(taken, eased, raised)
         refusals[active] = (refusals[active] + 1) * ~taken
         onsets[active[growing]] = np.minimum(onsets[active], pace.clip(1.0))[growing]
-        run_away[active] = growing & (pace > _BLOW_UP * onsets[active])
+        run_away[active] = growing & (pace > BLOW_UP * onsets[active])
+        fastest[active] = np.fmax(fastest[active], rates)
+        run_away[active] |= taken & ~small & (rates > 0) & (rates < _FADED * fastest[active])
         run_away[active] |= ~np.isfinite(dynamics.norms(states[active]))
         active = active[~(settled | run_away | (refusals > _REFUSALS))[active]]
     return Outcome(states, settled, run_away)
 
 
 def _misses(
-    tangent: Tangent, lengths: np.ndarray, sizes: np.ndarray, wanted: np.ndarray
+    tangent: Tangent, lengths: np.ndarray, gone: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """What F's curvature adds to each move, as a share of it. NaN without a move; 0 if unwanted."""
+    """What F's curvature adds to each move, as a share of it. NaN without a move; 0 if unwanted.
+
+    A move that is long beside the way `gone` so far is also probed at parts of its length.
+    """
     misses, tried = 0 * lengths, np.flatnonzero(wanted & np.isfinite(lengths))
-    # Curvatures of both signs may cancel at the end of a long step, but then show half-way.
-    long = tried[lengths[tried] > _LONG * sizes[tried]]
-    misses[long] = 2 * tangent.misses(long, tangent.moves[long] / 2) / lengths[long]
-    whole = tangent.misses(tried, tangent.moves[tried]) / lengths[tried]
-    misses[tried] = np.maximum(misses[tried], whole)
+    for share in (each for each in ON_THE_WAY if each <= 0.5 or each == 1):
+        parts = share * lengths
+        own = (
+            tried
+            if share == 1
+            else tried[(parts > _LONG * gone + tangent.noises / _STRAIGHT)[tried]]
+        )
+        found = tangent.misses(own, share * tangent.moves[own]) / parts[own]
+        misses[own] = np.maximum(misses[own], found)
+        tried = tried[misses[tried] <= _RACING_CURVED]
     return misses
 
 

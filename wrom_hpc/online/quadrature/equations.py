@@ -10,6 +10,7 @@ import numpy as np
 
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.kernel import compiled_packed_solver
+from wrom_hpc.online.quadrature.continuation import ON_THE_WAY
 from wrom_hpc.online.quadrature.terms import Local, Term
 
 ALL = slice(None)
@@ -36,8 +37,9 @@ class Equations:
         self._vectors = self.load @ data.load
         values = dict(zip(data.parameters.names, points.T, strict=True))
         self.known = [term.known(values) for term in self.quadrature.terms]
-        rest = self.quadrature.rest
-        self.rest = np.zeros(data.operator.shape[1]) if rest is None else rest
+        self.rest = np.zeros((self.count, data.operator.shape[1]))
+        if self.quadrature.rest is not None and self.quadrature.uniform is not None:
+            self.rest += np.outer(self.quadrature.rest.evaluate(values), self.quadrature.uniform)
         using = [self.quadrature.solution in term.formula.names for term in self.quadrature.terms]
         conducts = [term.conducts for term in self.quadrature.terms]
         self._reacts = np.greater(using, conducts)
@@ -59,6 +61,13 @@ class Equations:
         with np.errstate(all="ignore"):
             for _, local in self.locals(coordinates, rows, reacting=True):
                 found |= (local.stiffness < 0).any(axis=1)
+        return found
+
+    def grows_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """(B,): the like, anywhere on the way between two states."""
+        found = np.zeros(self.count, dtype=bool)
+        for share in ON_THE_WAY if self._reacts.any() else ():
+            found |= self.grows(start + share * (end - start))
         return found
 
     def gains(self, coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -16,13 +16,13 @@ from wrom_hpc.online.quadrature.continuation import follow
 from wrom_hpc.online.quadrature.dynamics import ReducedDynamics, are_stable, norms
 from wrom_hpc.online.quadrature.equations import ALL, Equations, steps
 
-_EVALUATIONS = 120
+# Newton's method gets so many evaluations; fewer where it has time to fall back on.
+_EVALUATIONS, _FIRST_EVALUATIONS = 120, 30
+_FAR = 100.0  # times a typical solution: where time has led so far, the model has nothing to find
 # Shares of the solution's norm: a step after which the error is negligible, since it is about the
 # step's square; and one that may be all round-off.
 _LAST_STEP, _NOISE = 1e-7, 1e-5
 _LEAST_DAMPING = 1e-10
-# Shares of the way from rest to a root, at which the formulas are checked for growth.
-ON_THE_WAY = (1 / 3, 2 / 3, 1.0)
 # A kink or a steep conductivity can trap both methods. Then Newton's starts after rounds of
 # Picard's steps, each shortened by RELAXATION, which need not lessen the residual.
 ROUNDS, PICARD_STEPS, RELAXATION = 4, 20, 0.5
@@ -50,7 +50,7 @@ def _start(data: ModelData) -> np.ndarray:
     """The solution at the mean parameter. A reaction may have several, and so starts from rest."""
     if data not in _STARTS:
         equations = Equations(data, data.parameters.mean[None])
-        start = equations.rest[None]
+        start = np.zeros((1, data.operator.shape[1]))
         if all(term.conducts for term in equations.quadrature.terms):
             start = np.nan_to_num(_any_way(equations, start))
         _STARTS[data] = start[0]
@@ -58,21 +58,27 @@ def _start(data: ModelData) -> np.ndarray:
 
 
 def _any_way(equations: Equations, guesses: np.ndarray) -> np.ndarray:
-    found, rest = np.full(guesses.shape, np.nan), 0 * guesses + equations.rest[: guesses.shape[1]]
-    rows = np.flatnonzero(~equations.grows(rest))
-    found[rows] = _newton(equations, rows, guesses[rows])
-    for share in ON_THE_WAY:
-        found[equations.grows(rest + share * (found - rest))] = np.nan
+    roots, rest = np.full(guesses.shape, np.nan), equations.rest[:, : guesses.shape[1]]
+    # A start of its own is there only if something grows on the way from it.
+    rows = np.flatnonzero(~equations.grows(rest) & (equations.quadrature.rest is None))
+    roots[rows] = _newton(equations, rows, guesses[rows], _FIRST_EVALUATIONS)
+    found = np.where(equations.grows_between(rest, roots)[:, None], np.nan, roots)
     if not len(rows := np.flatnonzero(np.isnan(found).any(axis=1))):
         return found
     with np.errstate(all="ignore"):
         outcome = follow(ReducedDynamics(equations, rows), rest[rows])
-    settled = rows[outcome.settled]
-    found[settled] = _newton(equations, settled, outcome.states[outcome.settled])
-    if len(rows := rows[np.isnan(found[rows]).any(axis=1) & ~outcome.run_away]):
-        roots = _after_picard(equations, rows, rest[rows])
-        stable = are_stable(equations, rows, roots, equations.linearised(roots, rows)[1])
-        found[rows[stable]] = roots[stable]
+        settled = rows[outcome.settled]
+        found[settled] = _newton(equations, settled, outcome.states[outcome.settled])
+        # Where time gives no verdict, any root will do that is stable.
+        gone = outcome.run_away | (
+            norms(outcome.states - rest[rows]) > _FAR * equations.quadrature.scale
+        )
+        if len(rows := rows[np.isnan(found[rows]).any(axis=1) & ~gone]):
+            if len(lacking := rows[np.isnan(roots[rows]).any(axis=1)]):
+                roots[lacking] = _after_picard(equations, lacking, 0 * guesses[lacking])
+            jacobians = equations.linearised(roots[rows], rows)[1]
+            stable = rows[are_stable(equations, rows, roots[rows], jacobians)]
+            found[stable] = roots[stable]
     return found
 
 
@@ -89,13 +95,15 @@ def _after_picard(equations: Equations, rows: np.ndarray, current: np.ndarray) -
     return results
 
 
-def _newton(equations: Equations, rows: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+def _newton(
+    equations: Equations, rows: np.ndarray, guesses: np.ndarray, most: int = _EVALUATIONS
+) -> np.ndarray:
     """The modes are orthonormal, so a residual's length is its dual norm, and judges each step."""
     results, current, moves = np.full(guesses.shape, np.nan), guesses.copy(), 0 * guesses
     merits, damping = np.full(len(rows), np.inf), np.ones(len(rows))
     active = np.flatnonzero(np.isfinite(guesses).all(axis=1))
     with np.errstate(all="ignore"):
-        for _ in range(_EVALUATIONS):
+        for _ in range(most):
             if not len(active):
                 break
             trials = current[active] + damping[active, None] * moves[active]

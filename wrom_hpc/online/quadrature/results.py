@@ -56,7 +56,8 @@ def require_solutions(data: ModelData, points: np.ndarray, results: np.ndarray) 
     if data.quadrature.nonlinear:
         raise NoSolution(
             f"the model has no stable solution at {point}{others}, as in a thermal runaway, or "
-            'none with a positive conductivity; outputs(points, failures="nan") marks such points',
+            'none with a positive conductivity; leave such points out. outputs(failures="nan") and '
+            "wrom evaluate --failures nan mark them",
             failed.tolist(),
         )
     keys = " or ".join(f"problem.{term.key}" for term in data.quadrature.terms[:4])

@@ -16,7 +16,7 @@ from wrom_hpc.reading.derivatives import differentiate
 from wrom_hpc.reading.expressions import Expression
 
 ARRAYS = ("weights", "offsets", "slopes", "values", "gradients")
-_OPTIONAL = ("indicator", "rest")
+_OPTIONAL = ("indicator", "uniform")
 FINEST = 3e-8  # the least relative error that the fit of a quadrature resolves
 # A table of products pays for a batch of this many points, if it has at most so many entries.
 _TABLE_POINTS, _TABLE_ENTRIES = 32, 2**25
@@ -167,7 +167,8 @@ class Quadrature:
         error: what the quadrature changes of a solution, relative to `scale`, at fresh draws.
         indicator: (2, 3), smaller sizes, and what multiplies their distances to the whole
             model to give its error. None if the study asked for no bound.
-        rest: (N,), the state from which time starts, if that is not the liftings alone.
+        rest, uniform: time starts from the liftings, plus this formula of the parameters times
+            these coordinates (N,) of the function 1.
     """
 
     terms: tuple[Term, ...]
@@ -176,7 +177,8 @@ class Quadrature:
     scale: float
     error: float = 0.0
     indicator: np.ndarray | None = None
-    rest: np.ndarray | None = None
+    rest: Expression | None = None
+    uniform: np.ndarray | None = None
 
     @property
     def count(self) -> int:
@@ -192,6 +194,7 @@ class Quadrature:
         arrays = {f"{i}/{n}": getattr(t, n) for i, t in enumerate(self.terms) for n in ARRAYS}
         arrays |= {n: getattr(self, n) for n in _OPTIONAL if getattr(self, n) is not None}
         facts = {key: getattr(self, key) for key in ("solution", "nonlinear", "scale", "error")}
+        facts |= {"rest": self.rest.text} if self.rest else {}
         return facts | {"terms": texts}, arrays
 
     @classmethod
@@ -207,4 +210,5 @@ class Quadrature:
             for index, each in enumerate(data["terms"])
         )
         facts = {key: data[key] for key in ("solution", "nonlinear", "scale", "error")}
-        return cls(terms, **facts, indicator=arrays.get("indicator"), rest=arrays.get("rest"))
+        facts |= {name: arrays.get(name) for name in _OPTIONAL}
+        return cls(terms, **facts, rest=Expression(data["rest"]) if "rest" in data else None)

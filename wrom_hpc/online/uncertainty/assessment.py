@@ -12,7 +12,7 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import estimators
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.mesh_error import is_noise, mesh_error
-from wrom_hpc.online.uncertainty.model_error import Comparison, is_constant, noise_of
+from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors, is_constant, noise_of
 
 _Z_95 = 1.96
 _UNSEEN = 3.0  # samples: an event that none of M shows has a probability below 3 / M, at 95%
@@ -72,10 +72,12 @@ class Assessment:
         self._noise = noise_of(data, index, self.mean)
 
         self.rms = comparison.rms(index)
-        at_levels = [comparison.near(index, law, value) for value in self.quantiles[0].tolist()]
-        changes, self.intervals = _uncertainty(
-            comparison, index, law, self.thresholds, self.exceedance
+        own, pairs = (
+            OutputErrors(comparison, index, law),
+            zip(levels, self.quantiles[0], strict=True),
         )
+        at_levels = [own.of_quantile(*pair) for pair in pairs]
+        changes, self.intervals = _uncertainty(own, law, self.thresholds, self.exceedance)
         self.model_errors = np.array(at_levels), changes
 
         self.mesh = mesh = mesh_error(data, index, law)
@@ -120,24 +122,26 @@ class Assessment:
 
 
 def _uncertainty(
-    comparison: Comparison,
-    index: int,
+    own: OutputErrors,
     law: Empirical,
     thresholds: np.ndarray,
     estimate: estimators.Estimate,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far the model's error may move each probability, and its 95% interval, (T, 2).
 
-    Every sample is moved down and up by the error at its value; for the interval, by twice that.
+    Every sample is moved down and up by the usual error at its value, and gross errors carry some
+    across. The interval takes twice as much of both.
     """
     if not len(thresholds):
         return np.zeros(0), np.zeros((0, 2))
-    shares, errors = estimate[0], comparison.profile(index, law)
+    shares, errors = estimate[0], own.profile()
+    carried = np.array([own.carried(value) for value in thresholds.tolist()]).T
     lowest, low, high, highest = (
-        Empirical(law.ordered + times * errors).above(thresholds) for times in (-2, -1, 1, 2)
+        Empirical(law.ordered + times * errors).above(thresholds) + times * carried[int(times > 0)]
+        for times in (-2, -1, 1, 2)
     )
     inside = thresholds.clip(law.ordered[0], law.ordered[-1]).tolist()
-    known = ~np.isnan([comparison.near(index, law, value) for value in inside])
+    known = ~np.isnan([own.near(value) for value in inside])
     # Few samples beyond a threshold are a Poisson count, whose interval leans away from zero.
     half = _Z_95 * estimate[1] * (np.minimum(shares, 1 - shares) > 0)
     lean = _UNSEEN / law.count * np.sign(0.5 - shares)

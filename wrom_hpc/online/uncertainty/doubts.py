@@ -131,12 +131,18 @@ def _model_error(findings: Findings) -> str:
 
 def _mesh_error(findings: Findings) -> str:
     clauses = [*_excesses(findings, "mesh error of about", MESH, Assessment.mesh_excesses)]
+    moved = findings.data.metadata.get("failed_share_mesh_error", 0.0)
+    if moved >= MESH.probability * findings.failed_share and moved:
+        clauses.append(
+            f"the mesh decides whether {_percent(moved)} or more of the samples have a stable "
+            "solution, so failed_share has a mesh error of that size"
+        )
     if not clauses:
         return ""
     orders = [each.mesh.order for each in findings.outputs if each.mesh and each.mesh_excesses()]
     if ORDERS[0] in orders:
         clauses.append("the finer meshes show hardly any convergence, so it may be far larger")
-    elif np.isnan(orders).all():
+    elif orders and np.isnan(orders).all():
         clauses.append("that assumes order 2, and singular corners can make it 3 times as large")
     return "; ".join([*clauses, advice.finer_mesh(findings.data)])
 

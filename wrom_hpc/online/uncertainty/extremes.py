@@ -8,11 +8,12 @@ import numpy as np
 
 from wrom_hpc.online import galerkin
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.points import CHUNK
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.model_error import MOST_SHARE
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
 
-_LEAST_BUDGET = 16
+_LEAST_BUDGET = 20
 _FAILURES = 4
 # At a threshold, the nearest sample on each side stands only for itself, since beside a jump the
 # least error carries it across. Two more lie this share of the probability further off.
@@ -22,7 +23,10 @@ _RUNGS = (1e-3, 1e-2, 1e-4)
 # The validation draws serve a quantile if about this many of them lie beyond it.
 _BEYOND = 3
 # Samples with extreme parameters. A residual bound sees every regime, so it can pick fewer.
-_OUTLIERS, _BOUNDED_OUTLIERS = 16, 8
+_OUTLIERS, _BOUNDED_OUTLIERS = 16, 4
+# The samples that are ranked by their bounds: at least and at most so many, and as many as this
+# many multiplications with the bound's table pay for. Of those, every fourfold rank is solved.
+_SCREENED, _SCREENING_WORK, _STRATA = (2048, 32_768), 2e9, 4 ** np.arange(5)
 
 
 class _Urgency(IntEnum):
@@ -30,6 +34,7 @@ class _Urgency(IntEnum):
     FAILURE = auto()
     END = auto()
     QUANTILE = auto()
+    BOUND = auto()
     FIRST_OUTLIERS = auto()
     RUNG = auto()
     OUTLIERS = auto()
@@ -64,6 +69,7 @@ def choose(
     starts = np.cumsum([0, *(len(each.outputs) for each in replicates)])
     outputs = sorted(data.asked, key=lambda s: not settings.thresholds.get(data.output_names[s]))
     wishes = [*_failures(replicates), *_outliers(data, settings, replicates, starts)]
+    wishes += _by_bound(data, settings)
     for output in outputs[:budget]:
         values = np.concatenate([each.outputs[:, output] for each in replicates])
         limits = settings.thresholds.get(data.output_names[output], ())
@@ -129,7 +135,27 @@ def _failures(replicates: Sequence[Replicate]) -> Iterator[_Wish]:
     solved = np.concatenate([each.solved for each in replicates])
     chosen = np.flatnonzero(~solved)[:_FAILURES]
     for sample in chosen:
-        yield _Wish((_Urgency.FAILURE, 0), int(sample), (1 - solved.mean()) / len(chosen))
+        yield _Wish(
+            (_Urgency.FAILURE, 0), int(sample), (1 - solved.mean()) / len(chosen), refines=True
+        )
+
+
+def _by_bound(data: ModelData, settings: Settings) -> Iterator[_Wish]:
+    """A stratified sample of the largest error bounds. Each stands for those of about its rank."""
+    if not data.bound_kind:
+        return
+    affordable = _SCREENING_WORK / max(data.certificate.table.size, 1) if data.certificate else 0
+    count, size = (
+        min(int(np.clip(affordable, *_SCREENED)), settings.samples),
+        data.operator.shape[1],
+    )
+    chunks = np.array_split(points_of(data, settings, range(count)), -(-count // CHUNK))
+    bounds = np.concatenate(
+        [galerkin.or_nan(galerkin.error_bounds, data, each, size) for each in chunks]
+    )
+    order = np.argsort(-bounds, kind="stable")
+    for turn, rank in enumerate(_STRATA[MOST_SHARE * count >= _STRATA]):
+        yield _Wish((_Urgency.BOUND, turn), int(order[rank - 1]), 1.5 * rank / count)
 
 
 def _outliers(
@@ -144,5 +170,5 @@ def _outliers(
         bounds = galerkin.or_nan(galerkin.error_bounds, data, points, size)
         samples = [samples[k] for k in np.argsort(-bounds, kind="stable")]
     for turn, sample in enumerate(samples[: _BOUNDED_OUTLIERS if data.certificate else _OUTLIERS]):
-        urgency = _Urgency.FIRST_OUTLIERS if turn < _BOUNDED_OUTLIERS // 2 else _Urgency.OUTLIERS
+        urgency = _Urgency.FIRST_OUTLIERS if turn < _BOUNDED_OUTLIERS else _Urgency.OUTLIERS
         yield _Wish((urgency, turn), sample, 1 / settings.samples)

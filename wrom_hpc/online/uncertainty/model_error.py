@@ -63,46 +63,67 @@ class Comparison:
         squares = np.nan_to_num(self.full[:, index] - self.reduced[:, index]) ** 2 * self.shares
         return float(np.sqrt(max(squares[: self.typical].sum(), squares[self.typical :].sum())))
 
-    def near(self, index: int, law: Empirical, value: float) -> float:
-        """An output's error where it takes about this value; NaN if no full solve is near.
+
+class OutputErrors:
+    """One output's errors at the full solves, placed in its sampled `law`.
+
+    An error is gross if it carries its sample out of the values near it. Rare gross errors say
+    nothing of their neighbours: they move a statistic by the probability that they stand for.
+    """
+
+    def __init__(self, comparison: Comparison, index: int, law: Empirical) -> None:
+        known = np.flatnonzero(np.isfinite(comparison.full - comparison.reduced)[:, index])
+        self._law, self._shares = law, comparison.shares[known]
+        self._full, self._reduced = comparison.full[known, index], comparison.reduced[known, index]
+        self._errors, self._scores = np.abs(self._full - self._reduced), law.scores(self._reduced)
+        self._gross = np.abs(law.scores(self._full) - self._scores) > 2 * NEAR
+        self._usual = self._shares >= _STANDS_FOR * np.minimum(tail_of(self._scores), MOST_SHARE)
+        self._usual |= known < comparison.typical
+
+    def near(self, value: float) -> float:
+        """The usual error where the output has about this value; NaN if no full solve is near.
 
         That is the mean over the points that stand for the samples near it, or is interpolated
-        between such. Any other point whose error reaches there adds by the little it stands for.
+        between such. A few large errors among small ones count only as far as they can matter.
         """
-        known = np.isfinite(self.full[:, index] - self.reduced[:, index])
-        full, reduced, shares = (
-            self.full[known, index],
-            self.reduced[known, index],
-            self.shares[known],
-        )
-        errors, scores, score = (
-            np.abs(full - reduced),
-            law.scores(reduced),
-            float(law.scores(value)),
-        )
-        usual = shares >= _STANDS_FOR * np.minimum(tail_of(scores), MOST_SHARE)
-        usual |= np.flatnonzero(known) < self.typical
-        low, high = law.around(value)
-        if (close := usual & (reduced >= low) & (reduced <= high)).any():
-            error = np.average(errors[close], weights=shares[close])
-        elif reaches(scores[usual], score):
-            order = np.argsort(scores[usual])
-            error = np.interp(score, scores[usual][order], errors[usual][order])
-        else:
+        (low, high), score = self._law.around(value), float(self._law.scores(value))
+        if (close := self._usual & (self._reduced >= low) & (self._reduced <= high)).any():
+            errors, shares = self._errors[close], self._shares[close]
+            middle = np.quantile(errors, 0.5, weights=shares, method="inverted_cdf")
+            return float(np.average(errors.clip(max=max(high - low, 3 * middle)), weights=shares))
+        scores, errors = self._scores[self._usual], self._errors[self._usual]
+        if not reaches(scores, score):
             return np.nan
-        others = ~close & (np.maximum(full, reduced) >= low) & (np.minimum(full, reduced) <= high)
-        mass = max(np.ptp(special.ndtr([score - NEAR, score + NEAR])), shares[others].sum())
-        return float(error + shares[others] @ errors[others] / mass)
+        return float(np.interp(score, np.sort(scores), errors[np.argsort(scores)]))
 
-    def profile(self, index: int, law: Empirical) -> np.ndarray:
+    def profile(self) -> np.ndarray:
         """That error for each of the law's samples. Beyond the full solves it stays level."""
+        law = self._law
         ends = law.scores(law.ordered[[0, -1]])
         values = law.quantile(special.ndtr(np.arange(ends[0], ends[1] + NEAR, NEAR)))
         values = np.concatenate([law.ordered[:1], values, law.ordered[-1:]])
-        errors = np.array([self.near(index, law, value) for value in values.tolist()])
+        errors = np.array([self.near(value) for value in values.tolist()])
         if not (known := ~np.isnan(errors)).any():
             return np.zeros(law.count)
         return np.interp(law.ordered, values[known], errors[known])
+
+    def _across(self, value: float) -> np.ndarray:
+        """For each point: 1 if a gross error carries it up across this value, and -1 if down."""
+        return self._gross * (1 * (self._full > value) - (self._reduced > value))
+
+    def carried(self, value: float) -> np.ndarray:
+        """The probabilities that gross errors carry down across this value, and up."""
+        return np.array([self._shares[self._across(value) == sign].sum() for sign in (-1, 1)])
+
+    def of_quantile(self, level: float, value: float) -> float:
+        """The usual error, or the shift that makes room for what gross errors carry across."""
+        if not (crossing := self._across(value) != 0).any():
+            return self.near(value)
+        moved = level + self.carried(value) @ [-1, 1]
+        shift = np.average(np.abs(self._full - value)[crossing], weights=self._shares[crossing])
+        if 0 < moved < 1:
+            shift = min(shift, abs(self._law.quantile(moved) - value))
+        return float(np.maximum(self.near(value), shift))
 
 
 def reaches(scores: np.ndarray, score: float) -> bool:

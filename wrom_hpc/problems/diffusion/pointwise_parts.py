@@ -22,6 +22,7 @@ from wrom_hpc.coefficients.pointwise import STAND_IN, Pointwise, PointwiseTerm
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, Boundary
+from wrom_hpc.online.quadrature.continuation import ON_THE_WAY
 from wrom_hpc.problems.diffusion.blind_spots import Watched
 from wrom_hpc.problems.diffusion.features import Features
 from wrom_hpc.problems.diffusion.parts import Part, flow, times_u
@@ -30,10 +31,7 @@ from wrom_hpc.reading.poles import fenced
 from wrom_hpc.reading.text import show
 from wrom_hpc.runtime.collective import collectively, total
 
-# How far from its start the search for a balance looks: as far as floats go, whatever the units.
-_DISTANCES = 10.0 ** np.arange(-300, 300, 0.25)
-# It skips this many of them at a time, two decades, while the flows are those of its start.
-_STRIDE = 8
+_SHARES = np.union1d(ON_THE_WAY, np.linspace(0, 1, 33))
 _COARSE = 100_000  # cells
 
 
@@ -88,37 +86,41 @@ class PointwiseParts:
         known = term.known(dict(zip(space.names, space.mean[:, None], strict=True)))
         return lambda level: term.evaluate(known, self._formulas.solution, level * ones)
 
-    def _uniform_integral(self, term: PointwiseTerm) -> Callable[[float], float]:
-        """From a uniform u to this rank's integral of the formula, at the mean parameter."""
+    def _uniform_integral(self, term: PointwiseTerm, point: np.ndarray) -> Callable[[float], float]:
+        """From a uniform u to this rank's integral of the formula, at a parameter point."""
         space, weights = self._formulas.parameters, term.points.weights.reshape(-1, 1)
-        known = term.known(dict(zip(space.names, space.mean[:, None], strict=True)))
+        known = term.known(dict(zip(space.names, point[:, None], strict=True)))
         if not self._formulas.varies_in_space(term.formula):
             weights = weights.sum(keepdims=True)[: len(weights)]
         name = self._formulas.solution
         return lambda level: np.sum(weights * term.formula.evaluate(known | {name: level}))
 
-    def balance(self, inflows: Iterable[PointwiseTerm], start: float) -> float | None:
-        """The stable uniform u, nearest to `start`, at which nothing flows in on the whole."""
-        from scipy import optimize  # slow to import, and seldom needed
+    def inflow(self, terms: Iterable[PointwiseTerm], point: np.ndarray) -> Callable[[float], float]:
+        """From a uniform u to all that flows in by these terms."""
+        functions = [self._uniform_integral(term, point) for term in terms]
 
-        functions = [self._uniform_integral(term) for term in inflows]
-
-        def inflow(level: float) -> float:
+        def at(level: float) -> float:
             with np.errstate(all="ignore"):
                 return float(total(self._formulas.comm, sum(each(level) for each in functions)))
 
-        if (last := inflow(start)) == 0:
-            return start
-        direction, before = -1.0 if last < 0 else 1.0, start
-        levels = np.unique(direction * start + _DISTANCES) * direction
-        while len(levels) > _STRIDE and inflow(levels[_STRIDE]) == last:
-            before, levels = levels[_STRIDE], levels[_STRIDE:]
-        for level in levels:
-            if (found := inflow(level)) * direction <= 0 < last * direction:
-                ends = sorted([before, level])
-                return float(optimize.bisect(inflow, *ends, xtol=1e-300, rtol=1e-13, disp=False))
-            before, last = level, found
-        return None
+        return at
+
+    def cold_start(self, ends: tuple[float, float], typical: float) -> float | None:
+        """A uniform u at the start of the way from `ends` to `typical`, where the terms are finite.
+
+        None if nothing grows with u on that way, at the mean parameter: the start is then all one.
+        """
+        functions = [self._at_mean(term) for term in self.terms if not term.conducts]
+        levels = np.array([end + _SHARES * (typical - end) for end in sorted({*ends})])
+        with np.errstate(all="ignore"):
+            counts = [
+                [np.sum(~np.isfinite(value)), np.sum(slope > 0)]
+                for level in levels.ravel()
+                for value, slope in (each(level) for each in functions)
+            ]
+        own = np.reshape(counts, (levels.size, len(functions), 2)).sum(axis=1)
+        faults, growths = total(self._formulas.comm, own).T
+        return float(levels.ravel()[np.argmin(faults > 0)]) if growths.any() else None
 
     def stand_ins(self, level: float) -> list[Part]:
         """Give the terms their `reference` at u = `level`, and return the parts that have it."""
@@ -168,7 +170,7 @@ class PointwiseParts:
             )
 
     def finished(
-        self, nonlinear: bool, tests: Sequence[Callable[..., Any]], rest: float
+        self, nonlinear: bool, tests: Sequence[Callable[..., Any]], rest: Expression | None
     ) -> Pointwise | None:
         """`tests` give, for a term, each flux's row of its `flux_tests`."""
         if not self.terms:

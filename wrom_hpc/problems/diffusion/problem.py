@@ -147,8 +147,7 @@ def _problem(layout: _Layout, formulas: Formulas) -> AffineProblem:
     nonlinear = any(formulas.uses_solution(f) for k, f in table.formulas() if k not in source.keys)
     typical = weak.typical_value(layout.source) if has_inflows or nonlinear else level
     operator += pointwise.stand_ins(typical)
-    # A body that is only cooled starts at the ambient value, though it may balance far above that.
-    rest = level - typical if has_inflows and table.convection and not table.dirichlet else 0.0
+    rest = weak.rest(layout.source, typical) if nonlinear and has_inflows else None
     if has_inflows and not (table.dirichlet and table.convection):
         level = typical
     further, stabilised = [source.decay] if source.decay else [], 0.0

@@ -23,6 +23,7 @@ from wrom_hpc.coefficients.patches import gauss_rule, nodal_rule
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshes.domain import QUADRATURE_DEGREE, WHOLE_BOUNDARY, Boundary, Domain
+from wrom_hpc.problems.diffusion.balance import stable_balance
 from wrom_hpc.problems.diffusion.blind_spots import Kind, Watched
 from wrom_hpc.problems.diffusion.features import CannotFit, Features
 from wrom_hpc.problems.diffusion.groups import Region
@@ -34,6 +35,8 @@ from wrom_hpc.reading.linear import given_and_rate
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.internals import condition_at
 from wrom_hpc.study.diffusion import Diffusion, keyed
+
+_DRAWS = 16  # at which a start is tried, beside two corners of the bounds
 
 
 def pieces_of(regions: Sequence[Region]) -> list[Piece]:
@@ -272,20 +275,48 @@ class WeakForm:
             return 0.0, 0.0
         return self.formulas.extremes(self.nodes, self._on("", group, formula))
 
-    def level(self) -> float:
-        """The ambient value at the boundary with the largest convection coefficient; else 0."""
+    def _strongest(self) -> str:
+        """The boundary with the largest convection coefficient."""
         table = self.table.convection
-        if not table:
+        return max(table, key=lambda group: self._extremes(group, table[group].coefficient)[1])
+
+    def level(self) -> float:
+        """The ambient value there; else 0."""
+        if not self.table.convection:
             return 0.0
-        group = max(table, key=lambda group: self._extremes(group, table[group].coefficient)[1])
-        return sum(self._extremes(group, table[group].ambient)) / 2
+        group = self._strongest()
+        return sum(self._extremes(group, self.table.convection[group].ambient)) / 2
+
+    def rest(self, sources: Sequence[Region], typical: float) -> Expression | None:
+        """Where time starts, less `typical`, if no Dirichlet data say so and if it may matter.
+
+        That is each point's own ambient value, since the body may balance far above it. Without
+        convection it is 0, unless that leads away from `typical`, as 0 K may for a linearised law.
+        """
+        if self.table.dirichlet:
+            return None
+        space, ends, start = self.formulas.parameters, (self.level(),) * 2, ""
+        points = np.vstack([space.sample(_DRAWS, seed=0, stream=3), space.lower, space.upper])
+        if self.table.convection:
+            ambient = self.table.convection[self._strongest()].ambient
+            if ambient.names <= {*space.names}:
+                values = ambient.evaluate(dict(zip(space.names, points.T, strict=True)))
+                ends, start = (float(np.min(values)), float(np.max(values))), ambient.text
+        if (cold := self.pointwise.cold_start(ends, typical)) is None:
+            return None
+        if not self.table.convection:
+            terms = [self.pointwise.term(*each) for each in self._inflows(sources)]
+            if any(self.pointwise.inflow(terms, y)(cold) * (typical - cold) < 0 for y in points):
+                return None
+        return Expression(f"({start or repr(cold)}) - ({typical!r})")
 
     def typical_value(self, sources: Sequence[Region]) -> float:
         """The middle of the boundary values; without any, the uniform u that balances the flows."""
         if ends := [self._extremes(*each) for each in self.table.dirichlet.items()]:
             return float(np.min(ends) + np.max(ends)) / 2
         inflows = [self.pointwise.term(*each) for each in self._inflows(sources)]
-        level = self.pointwise.balance(inflows, self.level())
+        inflow = self.pointwise.inflow(inflows, self.formulas.parameters.mean)
+        level = stable_balance(inflow, self.level(), bool(self.table.convection))
         if level is None and not self.table.convection:
             raise InputError(
                 f"{self.formulas.label}: problem: nothing fixes the level of "

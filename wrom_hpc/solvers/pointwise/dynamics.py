@@ -9,7 +9,6 @@ import numpy as np
 
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.online.quadrature.continuation import follow, stays_up
-from wrom_hpc.online.quadrature.newton import ON_THE_WAY
 from wrom_hpc.solvers.pointwise.equation import Equation
 from wrom_hpc.solvers.pointwise.newton import Newton
 from wrom_hpc.solvers.systems import SolveFailed
@@ -26,19 +25,21 @@ def stable_solution(
     """Turn a guess into u_0, and return its relative error. `equation` is left there."""
     newton.begin(equation)
     dynamics, rest = _FullDynamics(truth, newton, equation), equation.rest
-    if not dynamics.grows(rest) and newton.converges(solution, tolerance):
-        on_the_way = (rest + share * (solution - rest) for share in ON_THE_WAY)
-        if not any(map(dynamics.grows, on_the_way)):
-            return newton.finish(solution)
     with np.errstate(all="ignore"):
+        may_grow = equation.has_own_start or equation.grows_between(rest, rest)
+        has_root = not may_grow and newton.converges(solution, tolerance)
+        if has_root and not equation.grows_between(rest, solution):
+            return newton.finish(solution)
         outcome = follow(dynamics, rest[None])
     if outcome.run_away[0]:
         raise SolveFailed("the solution grows without limit")
-    solution[:] = outcome.states[0]
-    if outcome.settled[0] and newton.converges(solution, tolerance):
+    if outcome.settled[0] and newton.converges(outcome.states[0], tolerance):
+        solution[:] = outcome.states[0]
         return newton.finish(solution)
-    solution[:] = rest
-    newton.after_picard(solution, tolerance)
+    # Where time gives no verdict, any root will do that is stable.
+    if not (has_root and newton.converges(solution, tolerance)):
+        solution[:] = 0.0
+        newton.after_picard(solution, tolerance)
     if not dynamics.is_stable(solution, 0.0):
         raise SolveFailed("the only solution that was found is unstable")
     return newton.finish(solution)
@@ -49,9 +50,6 @@ class _FullDynamics:
 
     def __init__(self, truth: Truth, newton: Newton, equation: Equation) -> None:
         self.truth, self.newton, self._equation = truth, newton, equation
-
-    def grows(self, state: np.ndarray) -> bool:
-        return self._equation.reacts and not self.newton.move(state) and self._equation.grows()
 
     def is_stable(self, state: np.ndarray, shift: float) -> bool:
         """Linearise there, and keep w as `rise`. A matrix that defeats the solver is not stable."""

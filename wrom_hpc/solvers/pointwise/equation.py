@@ -10,6 +10,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.online.quadrature.continuation import ON_THE_WAY
+from wrom_hpc.reading.derivatives import differentiate
 from wrom_hpc.runtime.collective import bounding_box, largest
 
 if TYPE_CHECKING:
@@ -57,7 +59,7 @@ class Equation:
 
     Attributes:
         rest: the u_0 from which time starts.
-        reacts: whether a source or a flux depends on u.
+        has_own_start: that is not 0, since something grows with u on the way from it.
     """
 
     def __init__(self, truth: Truth, point: np.ndarray) -> None:
@@ -67,8 +69,8 @@ class Equation:
         self.lifting = truth.coefficients.lifting(point[None]) @ truth.lifting
         values = dict(zip(truth.parameters.names, point[:, None], strict=True))
         self._known = [term.known(values) for term in self._pointwise.terms]
-        self.rest = self._pointwise.rest * truth.terms.free
-        self.reacts = not all(term.conducts for term in self._pointwise.terms)
+        rise = 0.0 if self._pointwise.rest is None else self._pointwise.rest.evaluate(values)
+        self.rest, self.has_own_start = rise * truth.terms.free, self._pointwise.rest is not None
 
     @cached_property
     def _load(self) -> np.ndarray:
@@ -126,6 +128,22 @@ class Equation:
     def grows(self) -> bool:
         """Whether a source or a flux grows with u at any point."""
         return self._truth.comm.allreduce(any(s.any() for _, s in self._growths()), op=MPI.LOR)
+
+    def grows_between(self, start: np.ndarray, end: np.ndarray) -> bool:
+        """The like, anywhere on the way between two u_0. The equation stays where it is."""
+        name, found = self._pointwise.solution, False
+        pairs = zip(self._pointwise.terms, self._known, strict=True)
+        if not (reacting := [(term, known) for term, known in pairs if not term.conducts]):
+            return False
+        ends = whole_solutions(self._truth, self.lifting.repeat(2, axis=0), np.array([start, end]))[
+            0
+        ]
+        for term, known in reacting:
+            first, last = np.split(term.values @ ends, 2, axis=1)
+            for share in ON_THE_WAY if start is not end else (0.0,):
+                values = known | {name: first + share * (last - first)}
+                found = found or bool(np.any(differentiate(term.formula, values, name)[1] > 0))
+        return self._truth.comm.allreduce(found, op=MPI.LOR)
 
     def gains(self) -> np.ndarray:
         """The load that a uniform rise of u by 1 adds, through those that grow."""

@@ -85,19 +85,14 @@ class Newton:
         """Take up another point."""
         self._equation, self._fault, self._iterations, self._last = equation, "", 0, None
 
-    def move(self, solution: np.ndarray) -> str:
-        """As `Equation.move`."""
-        self._last = None
-        fault = self._equation.move(solution)
-        self._fault = fault or self._fault
-        return fault
-
     def residual(self, solution: np.ndarray) -> np.ndarray | None:
         """F, which is kept for the next call; None outside the formulas' domains."""
         comm = self._truth.comm
         if self._last is None or comm.allreduce(not np.array_equal(solution, self._last[0])):
             solution = solution * self._truth.terms.free
-            self._last = solution, None if self.move(solution) else self._equation.residual()
+            fault = self._equation.move(solution)
+            self._fault = fault or self._fault
+            self._last = solution, None if fault else self._equation.residual()
         return self._last[1]
 
     def _function(self, _: Any, given: Any, result: Any) -> None:
