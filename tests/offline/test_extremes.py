@@ -150,3 +150,15 @@ def test_a_runaway_that_only_the_finer_mesh_has_is_named():
     result = run(problem, {"r": uniform(0, 10.2)}, training={"samples": 12}, **tables)
     assert stored(result)["failed_share"] == 0
     assert result.warned("failed_share has a mesh error", "problem.refine")
+
+
+@parallel(2)
+def test_the_far_tail_of_a_moving_source_is_judged_by_the_whole_source():
+    source = "exp(-((x - a)^2 + (y - 0.5)^2) / 0.002)"
+    problem = {"mesh": mesh_file(square(24)), "conductivity": 1, "dirichlet": {11: 0}}
+    problem["source"] = {1: source, 2: source}
+    result = run(problem, {"a": normal(0.2, 0.01)}, validation={"samples": 4, "mesh_samples": 0})
+    assert not result.model.warnings
+    # By symmetry of the Green's function, the integral is that of x (1 - x / 2) times the source.
+    expected = 0.002 * np.pi * (0.2 - (0.2**2 + 0.001) / 2)
+    assert result.at("integral", a=0.2) == pytest.approx(expected, rel=0.01)

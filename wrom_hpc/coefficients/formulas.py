@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import firedrake
@@ -19,7 +20,7 @@ from wrom_hpc.findings import doubt
 from wrom_hpc.online.coefficients import Interpolated
 from wrom_hpc.reading.expressions import COORDINATES, FUNCTIONS, Expression
 from wrom_hpc.reading.text import show, show_point
-from wrom_hpc.runtime.collective import bounding_box, collectively
+from wrom_hpc.runtime.collective import bounding_box, collectively, largest
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.study.diffusion import Interpolation
 
@@ -255,7 +256,8 @@ class Formulas:
             for theta, factor in separated.terms.items():
                 parts[theta].append((piece.rows, factor.evaluate(values)))
             if separated.rest:
-                interpolated.append(self._interpolated(sites, piece, separated.rest, role))
+                share = partial(self._share, sites, piece, owned)
+                interpolated.append(self._interpolated(sites, piece, separated.rest, role, share))
         affine = {theta: sites.function(summands) for theta, summands in parts.items()}
         least = min((each.dat.data_ro.min(initial=0.0) for each in affine.values()), default=0.0)
 
@@ -265,8 +267,19 @@ class Formulas:
         nonnegative = self.comm.allreduce(least, op=MPI.MIN) >= 0 and not interpolated
         return Expanded(affine, [pair for pair in interpolated if pair[1]], nonnegative, exact)
 
+    def _share(self, sites: Sites, piece: Piece, pieces: Sequence[Piece]) -> float:
+        """The largest value of one piece over that of all, at a few draws. Collective."""
+        space = self.parameters
+        points = [dict(zip(space.names, y, strict=True)) for y in space.sample(32, 0, stream=3)]
+        own, *others = (
+            max(np.abs(self._values(sites, each, point)).max(initial=0.0) for point in points)
+            for each in (piece, *pieces)
+        )
+        own, whole = largest(self.comm, [own, max(others)])
+        return own / whole if whole else 1.0
+
     def _interpolated(
-        self, sites: Sites, piece: Piece, rest: Expression, role: Role
+        self, sites: Sites, piece: Piece, rest: Expression, role: Role, share: Callable[[], float]
     ) -> tuple[Interpolated, list[Any]]:
         settings, dirichlet = self.settings, role == "dirichlet"
         if dirichlet:
@@ -300,7 +313,8 @@ class Formulas:
             )
             if dirichlet:
                 raise InputError(message)
-            if not self.sketching:
+            # The far tail of a source, in a neighbouring group, is judged by the whole source.
+            if not self.sketching and (is_relative or not result.error * share() <= limit):
                 doubt(message)
         return result.coefficients, [sites.function([(rows, each)]) for each in result.functions]
 
