@@ -7,6 +7,8 @@ status 1 means that there was one; its folder is kept.
 """
 
 import argparse
+import multiprocessing
+import os
 import shutil
 import sys
 import tempfile
@@ -77,6 +79,13 @@ def try_seed(work, warm, seed):
     return outcome, line + "".join(f"\n    {reason.partition(';')[0]}" for reason in reasons)
 
 
+def _keep_to_own_cores(turns, jobs):
+    """A waiting rank then yields to its own job's ranks, not to another job's long task."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[turns.get() :: jobs] or cores)
+
+
 def seeds(text):
     first, _, last = text.partition("-")
     return range(int(first), int(last or first) + 1)
@@ -91,7 +100,10 @@ def main():
     parser.add_argument("--warm", action="store_true", help="reuse processes, to spare their start")
     arguments = parser.parse_args()
     work, counts = Path(tempfile.mkdtemp(prefix="wrom-trial-")), Counter()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
+    jobs, turns = arguments.jobs, multiprocessing.SimpleQueue()
+    for turn in range(jobs):
+        turns.put(turn)
+    with ProcessPoolExecutor(jobs, None, _keep_to_own_cores, (turns, jobs)) as pool:
         for outcome, text in pool.map(
             partial(try_seed, work, arguments.warm),
             dict.fromkeys(s for r in arguments.seeds for s in r),

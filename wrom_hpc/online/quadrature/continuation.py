@@ -110,9 +110,9 @@ def follow(dynamics: Dynamics, rest: np.ndarray) -> Outcome:
         settled[active] = small & (shift == 0)
 
         gone = dynamics.norms(states[active] - rest[active])
-        misses = _misses(tangent, lengths, gone, ~is_noise & (growing | ~small))
-        racing = growing & (pace > _RACING * onsets[active])
-        curvature = misses / np.where(racing, _RACING_CURVED, _CURVED)
+        most = np.where(growing & (pace > _RACING * onsets[active]), _RACING_CURVED, _CURVED)
+        misses = _misses(tangent, lengths, gone, most, ~is_noise & (growing | ~small))
+        curvature = misses / most
         taken, straight = curvature <= 1, misses <= _STRAIGHT
         # What was found unstable stays so for as long as F is linear.
         known = unstable[active] = np.isnan(lengths) | (unstable[active] & (shift > 0) & straight)
@@ -139,23 +139,22 @@ def follow(dynamics: Dynamics, rest: np.ndarray) -> Outcome:
 
 
 def _misses(
-    tangent: Tangent, lengths: np.ndarray, gone: np.ndarray, wanted: np.ndarray
+    tangent: Tangent, lengths: np.ndarray, gone: np.ndarray, most: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """What F's curvature adds to each move, as a share of it. NaN without a move; 0 if unwanted.
 
-    A move that is long beside the way `gone` so far is also probed at parts of its length.
+    A move that is long beside the way `gone` so far is also probed at parts of its length, until
+    it misses by more than the `most`.
     """
     misses, tried = 0 * lengths, np.flatnonzero(wanted & np.isfinite(lengths))
-    for share in (each for each in ON_THE_WAY if each <= 0.5 or each == 1):
+    for share in (each for each in ON_THE_WAY[::-1] if each <= 0.5 or each == 1):
         parts = share * lengths
-        own = (
-            tried
-            if share == 1
-            else tried[(parts > _LONG * gone + tangent.noises / _STRAIGHT)[tried]]
-        )
-        found = tangent.misses(own, share * tangent.moves[own]) / parts[own]
-        misses[own] = np.maximum(misses[own], found)
-        tried = tried[misses[tried] <= _RACING_CURVED]
+        if share < 1:
+            tried = tried[(parts > _LONG * gone + tangent.noises / _STRAIGHT)[tried]]
+        if not len(tried := tried[misses[tried] <= most[tried]]):
+            break
+        found = tangent.misses(tried, share * tangent.moves[tried]) / parts[tried]
+        misses[tried] = np.maximum(misses[tried], found)
     return misses
 
 

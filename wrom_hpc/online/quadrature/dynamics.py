@@ -74,8 +74,6 @@ class ReducedTangent:
         self.noises = np.full(len(rows), _NOISE * equations.quadrature.scale)
 
     def misses(self, which: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        if not len(which):
-            return np.zeros(0)
         defects = self._equations.residuals(self._states[which] + moves, self._rows[which])
         defects -= self._residuals[which] + np.einsum("bij,bj->bi", self._jacobians[which], moves)
         return norms(steps(self._matrices[which], defects))

@@ -65,9 +65,9 @@ class Equations:
 
     def grows_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """(B,): the like, anywhere on the way between two states."""
-        found = np.zeros(self.count, dtype=bool)
-        for share in ON_THE_WAY if self._reacts.any() else ():
-            found |= self.grows(start + share * (end - start))
+        found, rows = np.zeros(self.count, dtype=bool), np.flatnonzero(~np.isnan(end.sum(axis=1)))
+        for share in ON_THE_WAY if self._reacts.any() and len(rows) else ():
+            found[rows] |= self.grows((start + share * (end - start))[rows], rows)
         return found
 
     def gains(self, coordinates: np.ndarray, rows: np.ndarray) -> np.ndarray:

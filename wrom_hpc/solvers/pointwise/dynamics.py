@@ -89,7 +89,7 @@ class _FullTangent:
 
     def misses(self, which: np.ndarray, moves: np.ndarray) -> np.ndarray:
         truth, newton = self._dynamics.truth, self._dynamics.newton
-        if len(which) and (moved := newton.residual(self._state + moves[0])) is not None:
+        if (moved := newton.residual(self._state + moves[0])) is not None:
             linear = multiply(newton.jacobian, moves) - self._shift * multiply(truth.norm, moves)
             with suppress(SolveFailed):
                 return truth.norms(newton.response(moved - self._residual - linear[0])[None])
