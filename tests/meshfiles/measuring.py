@@ -3,8 +3,15 @@
 import numpy as np
 
 from scripts.trials.bodies import Frame
+from scripts.trials.writers import write_mesh
+from tests.studies import square
 from wrom_hpc.meshfiles import cells
 from wrom_hpc.meshfiles.contents import MeshSource
+
+
+def written(folder, suffix, body=None, **options):
+    write_mesh(path := folder / f"part{suffix}", drawn(body or square(4), **options))
+    return path
 
 
 def read_cells(path, **keys):

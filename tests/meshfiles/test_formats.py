@@ -4,29 +4,29 @@ import bz2
 import gzip
 import lzma
 import shutil
-from dataclasses import replace
 
-import h5py
 import meshio
 import numpy as np
 import pytest
 
 from scripts.trials.writers import write_mesh
 from tests.geometries import PLATE, PLATE_GROUPS, QUADRILATERALS, gmsh_file
-from tests.meshfiles.measuring import drawn, groups, measure, outline, places, read_cells, sizes
+from tests.meshfiles.measuring import (
+    drawn,
+    groups,
+    measure,
+    outline,
+    places,
+    read_cells,
+    sizes,
+    written,
+)
 from tests.studies import random_body, square
 from tests.support import launch
 from wrom_hpc.cli.main import main
 from wrom_hpc.errors import InputError
-from wrom_hpc.meshfiles.contents import MeshSource
-from wrom_hpc.meshfiles.formats import companions
 
 SUFFIXES = [".msh", ".xdmf", ".exo", ".inp", ".med", ".vtu", ".vtk", ".mesh", ".meshb", ".xml"]
-
-
-def written(folder, suffix, body=None, **options):
-    write_mesh(path := folder / f"part{suffix}", drawn(body or square(4), **options))
-    return path
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -141,205 +141,6 @@ def test_gmsh_s_second_order_quadrilaterals_in_medit_s_format():
     ) == pytest.approx(1)
 
 
-def test_exodus_sides_are_those_that_vtk_finds(tmp_path):
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkIOExodus import vtkExodusIIReader
-
-    body = random_body(0, 3, 170, "mixed")
-    path = written(
-        tmp_path,
-        ".exo",
-        replace(body, written=[(k, rows) for k, (_, rows) in enumerate(body.written, 1)]),
-    )
-    reader = vtkExodusIIReader()
-    reader.SetFileName(str(path))
-    reader.UpdateInformation()
-    for index in range(3):
-        reader.SetObjectStatus(reader.SIDE_SET, index, 1)
-    reader.Update()
-    mesh = read_cells(path)
-    for index in range(3):
-        block = reader.GetOutput().GetBlock(4).GetBlock(index)
-        own = mesh.points[mesh.facet_groups[reader.GetObjectId(reader.SIDE_SET, index)]]
-        found = vtk_to_numpy(block.GetPoints().GetData())
-        own = np.unique(own.reshape(-1, 3), axis=0)
-        assert np.unique(found, axis=0) == pytest.approx(own, abs=1e-6)
-
-
-def letters(*names):
-    return np.array([name.encode("gbk") for name in names], "S33").view("S1").reshape(-1, 33)
-
-
-def exodus(path, blocks, **variables):
-    """Two squares side by side: the nodes 1 to 3 are at the bottom, and 4 to 6 at the top."""
-    with h5py.File(path, "w") as file:
-        file.update({"coordx": [0.0, 1, 2] * 2, "coordy": [0.0] * 3 + [1.0] * 3} | variables)
-        for place, (kind, nodes) in enumerate(blocks, 1):
-            file[f"connect{place}"] = nodes
-            file[f"connect{place}"].attrs["elem_type"] = np.bytes_(kind)
-    return path
-
-
-def test_exodus_numbers_of_blocks_side_sets_and_node_sets_do_not_mix(tmp_path):
-    blocks = [("QUAD4", [[1, 2, 5, 4]]), ("QUAD4", [[2, 3, 6, 5]])]
-    blocks += [("BAR2", [[4, 5]]), ("BAR2", [[5, 6]])]
-    path = exodus(
-        tmp_path / "a.e",
-        blocks,
-        eb_prop1=[0, 2**40, 1, 2],
-        eb_names=letters("钢", "铝", "", ""),
-        ss_prop1=[0, 1],
-        ss_names=letters("bottom", ""),
-        elem_ss1=[1],
-        side_ss1=[1],
-        elem_ss2=[2],
-        side_ss2=[2],
-        ns_prop1=[2, 7],
-        node_ns1=[1, 4],
-        node_ns2=[3],
-    )
-    mesh = read_cells(path)
-    middles = {k: mesh.points[v].mean(axis=1).tolist() for k, v in groups(mesh)[1].items()}
-    assert middles == {
-        "bottom": [[0.5, 0]],
-        "1": [[2, 0.5]],
-        "block_1": [[0.5, 1]],
-        "2": [[1.5, 1]],
-        "nodeset_2": [[0, 0.5]],
-    }
-    assert [mesh.legend.describe(2, tag) for tag in (0, *mesh.cell_groups)] == [
-        *('"钢" (0)', f'"铝" ({2**40})')
-    ]
-    assert [(each.label, each.kind) for each in mesh.legend.others] == [("7", "a group of points")]
-
-
-def test_a_one_dimensional_exodus_file_is_refused_as_that(tmp_path):
-    sets = {"ss_prop1": [0], "elem_ss1": [1], "side_ss1": [1], "ns_prop1": [0], "node_ns1": [1]}
-    with h5py.File(exodus(tmp_path / "a.e", [("EDGE2", [[1, 2], [2, 3]])], **sets), "a") as file:
-        del file["coordy"]
-    with pytest.raises(InputError, match="only lines") as caught:
-        read_cells(tmp_path / "a.e")
-    assert "damaged" not in str(caught.value) and "Gmsh" not in str(caught.value)
-
-
-def test_exodus_in_hdf5_with_shells_names_and_node_sets(tmp_path):
-    with h5py.File(path := tmp_path / "part.e", "w") as file:
-        file.update(coordx=[0.0, 2, 2, 0], coordy=[0.0, 0, 1, 1], coordz=[0.0] * 4)
-        file.update(connect1=[[1, 2, 3, 4]], eb_prop1=[7], eb_names=letters("sheet"))
-        file["connect1"].attrs["elem_type"] = np.bytes_("SHELL4")
-        file.update(ss_prop1=[1], elem_ss1=[1], side_ss1=[3])
-        file.update(ns_prop1=[1, 2], ns_names=letters("", "end"), node_ns1=[3, 4], node_ns2=[2, 3])
-    mesh = read_cells(path)
-    cells, facets = groups(mesh)
-    assert list(cells) == ["sheet"] and list(mesh.cell_groups) == [7]
-    middles = {name: mesh.points[rows[0]].mean(axis=0).tolist() for name, rows in facets.items()}
-    assert middles == {"1": [1, 0], "nodeset_1": [1, 1], "end": [2, 0.5]}
-
-
-@pytest.mark.parametrize(
-    ("corners", "sides"),
-    [([1, 2, 3], [3, 3]), ([1, 3, 2], [3, 3]), ([1, 2, 3], [1, 3]), ([3, 1, 2], [4, 5])],
-)
-def test_exodus_triangles_in_space_by_either_numbering_of_their_sides(tmp_path, corners, sides):
-    """Two blocks of one triangle each. In every case the sides are the bottom and the top."""
-    other = {(3, 3): [(n + 1) % 4 + 1 for n in corners], (1, 3): [4, 1, 3], (4, 5): [4, 1, 3]}
-    with h5py.File(path := tmp_path / "part.e", "w") as file:
-        file.update(coordx=[0.0, 2, 2, 0], coordy=[0.0, 0, 1, 1], coordz=[5.0] * 4)
-        file.update(connect1=[corners], connect2=[other[tuple(sides)]], eb_prop1=[1, 2])
-        for block in "connect1", "connect2":
-            file[block].attrs["elem_type"] = np.bytes_("TRI3")
-        file.update(ss_prop1=[9], elem_ss1=[1, 2], side_ss1=sides)
-    mesh = read_cells(path)
-    assert sorted(mesh.points[mesh.facet_groups[9]].mean(axis=1).tolist()) == [[1, 0], [1, 1]]
-
-
-DOLFINX = """<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude"><Domain>
-<Grid Name="mesh"><Topology TopologyType="Triangle" NumberOfElements="2">
-<DataItem Dimensions="2 3" NumberType="Int">0 1 2 0 2 3</DataItem></Topology>
-<Geometry GeometryType="XY"><DataItem Dimensions="4 2">0 0 2 0 2 1 0 1</DataItem></Geometry></Grid>
-<Grid Name="facet_tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>
-<Topology TopologyType="PolyLine" NumberOfElements="2" NodesPerElement="2">
-<DataItem Dimensions="2 2" NumberType="Int">0 1 1 2</DataItem></Topology>
-<Attribute Name="facet_tags" Center="Cell"><DataItem Dimensions="2 1">4 -6</DataItem></Attribute>
-</Grid><Grid Name="cell_tags"><xi:include xpointer="xpointer(/Xdmf/Domain/Grid/Geometry)"/>
-<Topology TopologyType="Triangle"><DataItem Dimensions="1 3">0 2 3</DataItem></Topology>
-<Attribute Name="cell_tags" Center="Cell"><DataItem Dimensions="1 1">9</DataItem></Attribute>
-</Grid></Domain></Xdmf>"""
-
-
-def test_xdmf_with_its_tags_in_further_grids(tmp_path):
-    (path := tmp_path / "mesh.xdmf").write_text(DOLFINX)
-    assert sizes(read_cells(path)) == pytest.approx({"9": 1, "4": 2, "-6": 1})
-
-
-def test_an_xdmf_facet_file_is_found_chosen_or_refused(tmp_path):
-    path = written(tmp_path, ".xdmf")
-    assert [each.name for each in companions(MeshSource(path))] == [
-        *("part_facets.xdmf", "part.h5", "part_facets.h5")
-    ]
-    (tmp_path / "part_facets.xdmf").rename(tmp_path / "a.xdmf")
-    assert sizes(read_cells(path))["13"] == pytest.approx(2)
-    shutil.copy(tmp_path / "a.xdmf", tmp_path / "b.xdmf")
-    assert (
-        '"a.xdmf", "b.xdmf"; choose one, as in problem.facet_file'
-        in (read_cells(path).legend.undecided[1])
-    )
-    assert sizes(read_cells(path, facet_file=tmp_path / "b.xdmf"))["13"] == pytest.approx(2)
-    write_mesh(tmp_path / "other.xdmf", drawn(square(5)))
-    with pytest.raises(InputError, match="that the mesh lacks"):
-        read_cells(path, facet_file=tmp_path / "other_facets.xdmf")
-    with pytest.raises(InputError, match=r"only data; name part\.xdmf"):
-        read_cells(tmp_path / "part.h5")
-    (tmp_path / "part.h5").unlink()
-    with pytest.raises(InputError, match=r'"part.h5", which is missing'):
-        read_cells(path)
-
-
-def test_an_xdmf_mesh_never_takes_the_facets_of_another(tmp_path):
-    path, drawing = written(tmp_path, ".xdmf"), drawn(square(4))
-    (tmp_path / "part_facets.xdmf").unlink()
-    write_mesh(tmp_path / "wide.xdmf", replace(drawing, points=drawing.points * 2))
-    for name in "wide_facets.xdmf", "boundaries.xdmf":
-        (tmp_path / "wide_facets.xdmf").rename(tmp_path / name)
-        mesh = read_cells(path)
-        assert not mesh.facet_groups and not mesh.legend.undecided
-    write_mesh(tmp_path / "twin.xdmf", drawing)
-    mesh = read_cells(path)
-    assert not mesh.facet_groups and '"twin_facets.xdmf", which may' in mesh.legend.undecided[1]
-    assert sizes(read_cells(tmp_path / "twin.xdmf"))["13"] == pytest.approx(2)
-
-
-def test_an_xdmf_facet_file_that_is_of_no_use_is_named_with_the_cause(tmp_path):
-    path, facets = written(tmp_path, ".xdmf"), tmp_path / "part_facets.xdmf"
-    with h5py.File(facets.with_suffix(".h5"), "a") as file:
-        file["data1"][0] = [0, 24]
-    assert "part_facets.xdmf are not all sides" in read_cells(path).legend.undecided[1]
-    facets.with_suffix(".h5").unlink()
-    assert '"part_facets.h5", which is missing' in read_cells(path).legend.undecided[1]
-    facets.write_text(facets.read_text()[:200])
-    assert "part_facets.xdmf is truncated" in read_cells(path).legend.undecided[1]
-    with pytest.raises(InputError, match=r"part_facets\.xdmf is truncated"):
-        read_cells(path, facet_file=facets)
-
-
-def test_xdmf_as_dolfinx_writes_it_with_the_mesh_again_beside_the_facets(tmp_path):
-    (tmp_path / "mesh_facets.xdmf").write_text(DOLFINX)
-    (path := tmp_path / "mesh.xdmf").write_text(
-        DOLFINX.partition('<Grid Name="facet_tags">')[0] + "</Domain></Xdmf>"
-    )
-    assert sizes(read_cells(path)) == pytest.approx({"4": 2, "-6": 1})
-    (tmp_path / "mesh_facets.xdmf").rename(tmp_path / "other.xdmf")
-    assert sizes(read_cells(path)) == {}
-
-
-@pytest.mark.parametrize("folder", ["/no/such/run/", "C:\\Users\\run\\"])
-def test_xdmf_data_that_were_copied_from_another_machine(tmp_path, folder):
-    truth = outline(read_cells(path := written(tmp_path, ".xdmf")))
-    for each in tmp_path.glob("*.xdmf"):
-        each.write_text(each.read_text().replace(">part", f">{folder}part"))
-    assert folder in path.read_text() and outline(read_cells(path)) == truth
-
-
 def test_of_several_arrays_a_key_picks_one(tmp_path):
     mesh = drawn(square(4)).for_meshio("material")
     mesh.cell_data["zone"] = [5 + 0 * each for each in mesh.cell_data["material"]]
@@ -408,34 +209,6 @@ def test_info_lists_a_mesh_without_firedrake(tmp_path, capsys):
     assert main(["info", str(path)]) == 2 and "neither" in capsys.readouterr().err
 
 
-def test_xdmf_with_references_polygons_and_one_binary_file_for_all_arrays(tmp_path):
-    def read(domain):
-        (tmp_path / "a.xdmf").write_text(f"<Xdmf><Domain>{domain}</Domain></Xdmf>")
-        return read_cells(tmp_path / "a.xdmf")
-
-    def item(sizes, kind, start):
-        return (
-            f'<DataItem Format="Binary" Dimensions="{sizes}" NumberType="{kind}" Precision="8" '
-            f'Seek="{8 * start}">a.bin</DataItem>'
-        )
-
-    points, numbers = np.array([0.0, 0, 2, 0, 2, 1, 0, 3]), np.array([3, 3, 0, 1, 2, 4, 0, 2, 3])
-    rest = np.array([0, 1, 2, 0, 2, 3, 5, 6])
-    (tmp_path / "a.bin").write_bytes(points.tobytes() + numbers.tobytes() + rest.tobytes())
-    geometry = f'<Geometry Type="XY">{item("4 2", "Float", 0)}</Geometry>'
-    tags = f'<Attribute Name="soil" Center="Cell">{item(2, "Int", 23)}</Attribute>'
-    mixed = f'<Topology Type="Mixed">{item(9, "Int", 8)}</Topology>'
-    polygons = f'<Topology Type="Polygon" NodesPerElement="3">{item(6, "Int", 17)}</Topology>'
-    references = '<Topology Reference="/Xdmf/Domain/Topology[1]"/><Geometry Reference="XML"/>'
-    for domain in (
-        f"<Grid>{mixed}{geometry}{tags}</Grid>",
-        f"{polygons}{geometry}<Grid>{references}{tags}</Grid>",
-    ):
-        assert sizes(read(domain)) == pytest.approx({"5": 1, "6": 3})
-    with pytest.raises(InputError, match="it holds a structured grid"):
-        read(f'<Grid><Topology Type="2DSMesh" Dimensions="2 2"/>{geometry}</Grid>')
-
-
 def test_medit_s_other_word_for_prisms_and_keywords_within_a_name(tmp_path):
     (path := tmp_path / "a.mesh").write_text(
         'MeshVersionFormatted 1\nDimension 3\nGeometry\n"no Triangles here"\nVertices 7\n'
@@ -443,33 +216,3 @@ def test_medit_s_other_word_for_prisms_and_keywords_within_a_name(tmp_path):
         "Pentahedra 1\n1 2 3 4 5 6 8\nTetrahedra 1\n4 5 6 7 9\nEnd\n"
     )
     assert sizes(read_cells(path)) == pytest.approx({"8": 3, "9": 1})
-
-
-def test_an_exodus_node_set_keeps_its_number_if_that_is_0_or_a_block_has_its_name(tmp_path):
-    path = exodus(
-        tmp_path / "a.e",
-        [("QUAD4", [[1, 2, 5, 4], [2, 3, 6, 5]])],
-        eb_names=letters("wall"),
-        ns_prop1=[0, 5],
-        ns_names=letters("", "wall"),
-        node_ns1=[1, 4],
-        node_ns2=[3, 6],
-    )
-    mesh = read_cells(path)
-    at = {
-        key: mesh.points[rows].mean(axis=1).tolist()
-        for tag, rows in mesh.facet_groups.items()
-        for key in mesh.legend.keys(1, tag)
-    }
-    assert at["0"] == at["nodeset_0"] == [[0, 0.5]] and at["5"] == at["wall"] == [[2, 0.5]]
-
-
-def test_an_array_of_an_xdmf_time_series_makes_groups_if_it_is_named(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # where meshio puts the data
-    with meshio.xdmf.TimeSeriesWriter(path := tmp_path / "a.xdmf") as writer:
-        corners = np.array([[0, 1, 2], [0, 2, 3]])
-        writer.write_points_cells([[0.0, 0], [2, 0], [2, 1], [0, 3]], [("triangle", corners)])
-        for time, values in enumerate([[5, 6], [6, 6]]):
-            writer.write_data(time, cell_data={"soil": [np.array(values)]})
-    assert sizes(read_cells(path)) == {}
-    assert sizes(read_cells(path, cell_tags="soil")) == pytest.approx({"5": 1, "6": 3})
