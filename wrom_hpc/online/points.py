@@ -1,7 +1,7 @@
 """Parameter points as users give them: arrays, mappings or data frames."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,40 +66,59 @@ def as_array(points: Any, names: Sequence[str]) -> np.ndarray:
     return array
 
 
-def check_values(batch: np.ndarray, space: ParameterSpace) -> None:
-    """Refuse what is not finite; warn once about points outside the bounds or far from the law."""
-    lower, upper, law = space.lower, space.upper, remoteness(space)
-    margin = 1e-12 * (upper - lower)
-    outside, remote, example, far = 0, 0, "", ""
+def _beyond(batch: np.ndarray, box: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """For each chunk with points outside the box (2, K), its end and their indices."""
     for start in range(0, len(batch), CHUNK):
         chunk = batch[start : start + CHUNK]
-        # The test for remoteness costs more than a solve, so it ends once a chunk has failed it.
-        is_known = remote > 0
-        low, high = (lower, upper) if is_known else law.near
-        near = ((chunk >= low) & (chunk <= high)).all(axis=1)
-        if not len(rows := np.flatnonzero(~near | bool(space.copula.pairs and not is_known))):
-            continue
-        if not np.isfinite(chunk := chunk[rows]).all():
-            row, column = np.argwhere(~np.isfinite(chunk))[0]
+        if not (inside := (chunk >= box[0]) & (chunk <= box[1])).all():
+            yield start + len(chunk), start + np.flatnonzero(~inside.all(axis=1))
+
+
+def _bounds(space: ParameterSpace) -> np.ndarray:
+    """(2, K), with room for round-off."""
+    margin = 1e-12 * (space.upper - space.lower)
+    return np.array([space.lower - margin, space.upper + margin])
+
+
+def _outside(batch: np.ndarray, space: ParameterSpace) -> str:
+    """Words for the points outside the bounds, if there are any. Refuses what is not finite."""
+    bounds, count, example = _bounds(space), 0, ""
+    for _, rows in _beyond(batch, bounds):
+        chunk, count = batch[rows], count + len(rows)
+        for row, column in np.argwhere(~np.isfinite(chunk))[:1]:
             raise InputError(
-                f"the point at index {start + rows[row]} has {space.names[column]} = "
+                f"the point at index {rows[row]} has {space.names[column]} = "
                 f"{chunk[row, column]}; every value must be finite, not NaN or infinite"
             )
-        inside = (chunk >= lower - margin) & (chunk <= upper + margin)
-        outside += int(np.count_nonzero(~inside.all(axis=1)))
-        for row, column in np.argwhere(~inside)[:1]:
-            example = example or (
-                f"{space.names[column]} = {chunk[row, column]:.12g} is not in "
-                f"[{lower[column]:.12g}, {upper[column]:.12g}]"
+        column = np.argmax((chunk[0] < bounds[0]) | (chunk[0] > bounds[1]))
+        example = example or (
+            f"{space.names[column]} = {chunk[0, column]:.12g} is not in "
+            f"[{space.lower[column]:.12g}, {space.upper[column]:.12g}]"
+        )
+    return example and f"{count} of {len(batch)} points outside the parameters' bounds ({example})"
+
+
+def _remote(batch: np.ndarray, space: ParameterSpace) -> str:
+    """Words for the points inside the bounds but far from the law, if there are any.
+
+    The test costs more than a solve, so it ends with the first chunk that fails it.
+    """
+    law, (lower, upper) = remoteness(space), _bounds(space)
+    for end, rows in _beyond(batch, law.near):
+        chunk = batch[rows]
+        chunk = chunk[((chunk >= lower) & (chunk <= upper)).all(axis=1)]
+        chunk = chunk.clip(space.lower, space.upper)
+        if len(found := chunk[law.of(chunk)]):
+            return (
+                f"{'at least ' * (end < len(batch))}{len(found)} of {len(batch)} points far from "
+                f"all that their distribution draws ({describe_point(space.names, found[0])})"
             )
-        chunk = chunk[inside.all(axis=1)].clip(lower, upper)
-        if not is_known and (remote := len(found := chunk[law.of(chunk)])):
-            far = (
-                f"{'at least ' * (start + CHUNK < len(batch))}{remote} of {len(batch)} points far "
-                f"from all that their distribution draws ({describe_point(space.names, found[0])})"
-            )
-    causes = [f"{outside} of {len(batch)} points outside the parameters' bounds ({example})", far]
-    if causes := [cause for cause, count in zip(causes, (outside, remote), strict=True) if count]:
+    return ""
+
+
+def check_values(batch: np.ndarray, space: ParameterSpace) -> None:
+    """Refuse what is not finite; warn once about points outside the bounds or far from the law."""
+    if causes := [cause for cause in (_outside(batch, space), _remote(batch, space)) if cause]:
         warnings.warn(
             f"{', and '.join(causes)}: the model was not trained there, and may be less accurate",
             WromWarning,

@@ -19,7 +19,7 @@ _LEVEL_SCORE = 3.0
 
 
 class Remoteness:
-    """`near`, (2, K), is a box in which only a correlation can make a point remote."""
+    """`near`, (2, K), is a box that holds no remote point. With a correlation it is empty."""
 
     def __init__(self, space: ParameterSpace) -> None:
         self._space = space
@@ -33,6 +33,8 @@ class Remoteness:
         self.near = space.from_marginals(np.outer([tail, 1 - tail], np.ones(space.dimension)))
         ends = np.array([space.lower, space.upper])
         self.near = np.where(self._falls(ends) <= share, ends, self.near)
+        if space.copula.pairs:
+            self.near[0] = np.inf
 
     def _falls(self, points: np.ndarray) -> np.ndarray:
         """Twice the logarithm of how far each density has fallen from its value at the median."""
