@@ -33,17 +33,20 @@ class AffineReductor(Reductor[AffineModel]):
     _table: ResidualTable | None = None  # the greedy's
 
     @staticmethod
-    def check(study: Study, problem: Formulation) -> bool:
+    def check(study: Study, problem: Formulation) -> None:
         for name in (name for name in study.reduction.duals or () if name not in problem.outputs):
             raise InputError(
                 f"{study.label}: reduction.duals: no output {show(name)}; there are "
                 f"{listing([*problem.outputs]) or 'none'}{suggestion(name, problem.outputs)}"
             )
         check_bound_cost(study, problem)
+
+    @staticmethod
+    def proves(study: Study) -> bool:
         return study.reduction.certify
 
     def examine(self) -> None:
-        if not self.study.reduction.certify:
+        if not self.proves(self.study):
             return
         progress, assembled = self.supervisor.progress, self.full.discretisation
         with progress.phase("certificate"):
@@ -78,9 +81,7 @@ class AffineReductor(Reductor[AffineModel]):
         return self.predictor.guesses(self.snapshots, points)
 
     def steps(self) -> dict[str, Step]:
-        steps: dict[str, Step] = (
-            {"certificate": self._certified} if self.study.reduction.certify else {}
-        )
+        steps: dict[str, Step] = {"certificate": self._certified} if self.proves(self.study) else {}
         return steps | ({"duals": self._corrected} if self.study.reduction.duals else {})
 
     def _certified(self, model: ModelData) -> ModelData:

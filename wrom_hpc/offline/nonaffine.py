@@ -28,13 +28,12 @@ _STARTS = 12  # draws at which the start of time is varied
 
 class QuadratureReductor(Reductor[NonAffineModel]):
     @staticmethod
-    def check(study: Study, problem: Formulation) -> bool:
+    def check(study: Study, problem: Formulation) -> None:
         if study.reduction.duals and problem.nonaffine:
             raise InputError(
                 f"{study.label}: reduction.duals is for affine problems, and "
                 f"problem.{problem.nonaffine.terms[0].key} is not affine; remove it"
             )
-        return False
 
     def new_predictor(self) -> Predictor:
         return RoughModel(self.full)

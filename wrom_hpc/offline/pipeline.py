@@ -120,7 +120,9 @@ def _reductor(
     progress = session.progress
     directory = session.directory
     kind = class_of(problem)
-    proving = not session.seems_finished and kind.reductor.check(study, problem)
+    if not session.seems_finished:
+        kind.reductor.check(study, problem)
+    proving = not session.seems_finished and kind.reductor.proves(study)
     training_set = session.training_set or study.training_set(parameters)
     if not session.seems_finished:
         layout = f"{team.groups} groups of {team.comm.size}" if team.groups > 1 else team.comm.size

@@ -55,8 +55,13 @@ class Reductor(ABC, Generic[Full]):
 
     @staticmethod
     @abstractmethod
-    def check(study: Study, problem: Formulation) -> bool:
-        """Before the assembly: refuse what this class cannot do; and whether it proves a bound."""
+    def check(study: Study, problem: Formulation) -> None:
+        """Before the assembly: refuse what this class cannot do."""
+
+    @staticmethod
+    def proves(study: Study) -> bool:
+        """Whether the model gets an error bound, which the full model must then be built for."""
+        return False
 
     @property
     def _share(self) -> float:
@@ -100,7 +105,7 @@ class Reductor(ABC, Generic[Full]):
         return self._project()
 
     def release(self) -> None:
-        """Free what only the model's steps and its validation need."""
+        """Free the snapshots, once the last full solve that takes a guess from them is done."""
         del self.snapshots, self.predictor
 
     @contextmanager
