@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from scripts.trials.laws import names_of, points_at
+from scripts.trials.laws import draws, names_of, points_at
 
 _CANDIDATES = 4000
 
@@ -11,7 +11,7 @@ _CANDIDATES = 4000
 def nearly_always_runs_away(reference):
     """Whether at most one of 32 draws has a stable solution."""
     names = names_of(reference.case)
-    points = points_at(reference.case, names, np.random.default_rng(0).random((32, len(names))))
+    points = draws(reference.case, names, 32, seed=0)
     return np.isfinite(reference.outputs(names, points)).all(axis=1).sum() <= 1
 
 
