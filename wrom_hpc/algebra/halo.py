@@ -16,6 +16,13 @@ def doubles(count: int) -> Any:
     return MPI.DOUBLE if count == 1 else MPI.DOUBLE.Create_contiguous(count).Commit()
 
 
+def star_forest(comm: Any, size: int, owners: np.ndarray, places: np.ndarray) -> Any:
+    """It fetches the items at `places` on the ranks `owners`. This rank has `size`. Collective."""
+    forest = PETSc.SF().create(comm)
+    forest.setGraph(size, None, np.column_stack([owners, places]).astype(PETSc.IntType).ravel())
+    return forest
+
+
 class Halo:
     """For a Firedrake space. `numbers` are the global ones of all its dofs. Collective."""
 
@@ -25,11 +32,9 @@ class Halo:
         starts = np.cumsum([0, *space.comm.allgather(self.size)])
         wanted = self.numbers[self.size :]
         owners = np.searchsorted(starts, wanted, side="right") - 1
-        sources = np.column_stack([owners, wanted - starts[owners]]).astype(PETSc.IntType)
         self._forest = None
         if space.comm.size > 1:
-            self._forest = PETSc.SF().create(space.comm)
-            self._forest.setGraph(self.size, None, sources.ravel())
+            self._forest = star_forest(space.comm, self.size, owners, wanted - starts[owners])
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """(B, n) -> (n + halo, B)."""

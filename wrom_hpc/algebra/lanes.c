@@ -178,6 +178,52 @@ void combine(int64_t terms, const int64_t *starts, const int32_t *slots, const R
             EACH_PART values[slots[k]].at[j] += shares[k] * theta[q].at[j];
 }
 
+typedef struct {
+    const int64_t *starts;
+    const int32_t *columns;
+    void *values;
+} sparse_rows;
+
+/* Zero the sums of row i, and note which of them each of its columns has. */
+INLINE void begin_row(const sparse_rows a, int64_t i, int32_t *places, lanes *sums)
+{
+    for (int32_t k = 0; k < a.starts[i + 1] - a.starts[i]; k++) {
+        places[a.columns[a.starts[i] + k]] = k;
+        EACH_PART sums[k].at[j] = (part){0};
+    }
+}
+
+/* coarse = R A P, whose pattern is c's. A has its first `own` values in `fine`, and those of other
+ * ranks' rows in a. R A has the pattern of `half`, whose values hold one row at a time. */
+void coarsen(int64_t rows, int64_t own, const sparse_rows *r_, const sparse_rows *a_,
+             const sparse_rows *half_, const sparse_rows *p_, const sparse_rows *c_,
+             int32_t *restrict places, const lanes *fine, lanes *coarse)
+{
+    const sparse_rows r = *r_, a = *a_, half = *half_, p = *p_, c = *c_;
+    for (int64_t i = 0; i < rows; i++) {
+        lanes *const row = half.values, *const result = coarse + c.starts[i];
+        begin_row(half, i, places, row);
+        for (int64_t k = r.starts[i]; k < r.starts[i + 1]; k++) {
+            const REAL weight = ((const REAL *)r.values)[k];
+            const int64_t start = a.starts[r.columns[k]], end = a.starts[r.columns[k] + 1];
+            const lanes *value = start < own ? fine + start : (lanes *)a.values + (start - own);
+            for (int64_t l = start; l < end; l++, value++) {
+                lanes *const sum = row + places[a.columns[l]];
+                EACH_PART sum->at[j] += weight * value->at[j];
+            }
+        }
+        begin_row(c, i, places, result);
+        for (int64_t k = half.starts[i]; k < half.starts[i + 1]; k++) {
+            const lanes value = row[k - half.starts[i]];
+            for (int64_t l = p.starts[half.columns[k]]; l < p.starts[half.columns[k] + 1]; l++) {
+                const REAL weight = ((const REAL *)p.values)[l];
+                lanes *const sum = result + places[p.columns[l]];
+                EACH_PART sum->at[j] += weight * value.at[j];
+            }
+        }
+    }
+}
+
 void dot(int64_t n, const lanes *x, const lanes *y, lanes *result)
 {
     part sum[PARTS] = {0};

@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from wrom_hpc.algebra.halo import doubles
+from wrom_hpc.algebra.halo import doubles, star_forest
 from wrom_hpc.native import load_library
 from wrom_hpc.runtime.collective import once_a_node, total
 
@@ -31,6 +30,7 @@ _SIGNATURES: dict[str, list[Any]] = {
     "round_off": [_SIZE, _POINTER, _REAL, _POINTER],
     "extend": [_SIZE, _POINTER, _REAL, _POINTER],
     "combine": [_SIZE] + [_POINTER] * 4 + [_SIZE, _POINTER],
+    "coarsen": [_SIZE] * 2 + [_POINTER] * 8,
     "dot": [_SIZE] + [_POINTER] * 3,
     "mix": [_SIZE] + [_REAL, _POINTER] * 3,
     "interleave": [_SIZE] * 2 + [_POINTER] * 3,
@@ -63,7 +63,8 @@ def has_lanes(comm: Any) -> bool:
     return comm.allreduce(once_a_node(comm, _library) is not None, op=MPI.LAND)
 
 
-def _call(name: str, *arguments: Any, itemsize: int = 8) -> None:
+def call(name: str, *arguments: Any, itemsize: int = 8) -> None:
+    """Run a kernel. Arrays are passed by their addresses."""
     getattr(_library()[itemsize], name)(
         *(a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
     )
@@ -79,13 +80,13 @@ def new_block(size: int, dtype: Any = float) -> np.ndarray:
 def convert(block: np.ndarray, scale: float, other: np.ndarray) -> None:
     """other = scale times block, where one of the two is rounded."""
     name = "round_off" if other.itemsize == 4 else "extend"
-    _call(name, len(block), block, scale, other, itemsize=4)
+    call(name, len(block), block, scale, other, itemsize=4)
 
 
 def interleave(rows: np.ndarray, block: np.ndarray, scales: np.ndarray | None = None) -> None:
     """Put up to 8 `rows`, each times its scale, into `block`."""
     scales = np.ones(LANES) if scales is None else scales
-    _call("interleave", len(block), len(rows), np.ascontiguousarray(rows), scales, block)
+    call("interleave", len(block), len(rows), np.ascontiguousarray(rows), scales, block)
 
 
 def separate(
@@ -93,19 +94,28 @@ def separate(
 ) -> np.ndarray:
     """The first `count` vectors of `block`, each times its scale, as rows."""
     rows = np.empty((count, len(block))) if out is None else out
-    _call("separate", len(block), count, block, np.ones(LANES) if scales is None else scales, rows)
+    call("separate", len(block), count, block, np.ones(LANES) if scales is None else scales, rows)
     return rows
 
 
 def lane_dots(comm: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The 8 products of two blocks. Collective."""
-    _call("dot", len(left), left, right, result := np.empty(LANES))
+    call("dot", len(left), left, right, result := np.empty(LANES))
     return total(comm, result)
 
 
 def mix(a: float, x: np.ndarray, b: float, y: np.ndarray, c: float, z: np.ndarray) -> None:
     """y = a x + b y + c z, for blocks."""
-    _call("mix", len(y), a, x, b, y, c, z)
+    call("mix", len(y), a, x, b, y, c, z)
+
+
+def local_columns(columns: np.ndarray, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number a rank's own columns from 0 and its ghosts after them; and the ghosts' old numbers."""
+    remote = np.flatnonzero((columns < first) | (columns >= end))
+    ghosts, places = np.unique(columns[remote], return_inverse=True)
+    local = (columns - first).astype(np.int32)
+    local[remote] = end - first + places
+    return local, ghosts
 
 
 class LaneMatrix:
@@ -119,23 +129,17 @@ class LaneMatrix:
         (self.size, own), ranges = matrix.getLocalSize(), matrix.getOwnershipRangesColumn()
         self.own_columns = own
         first = ranges[matrix.comm.rank]
-        remote = np.flatnonzero((columns < first) | (columns >= first + own))
-        wanted, places = np.unique(columns[remote], return_inverse=True)
         rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(starts))
-        columns = (columns - first).astype(np.int32)
         self._starts = starts.astype(np.int32)
-        below = np.bincount(rows[columns < rows], minlength=self.size)
+        below = np.bincount(rows[columns - first < rows], minlength=self.size)
         self._diagonals = (starts[:-1] + below).astype(np.int32)
-        columns[remote] = own + places
+        self._columns, wanted = local_columns(columns, first, first + own)
         self._bordering = np.zeros(self.size, dtype=np.uint8)
-        self._bordering[rows[remote]] = 1
-        self._columns = columns
+        self._bordering[rows[self._columns >= own]] = 1
         self._halo = None
         if matrix.comm.size > 1:
             owners = np.searchsorted(ranges, wanted, side="right") - 1
-            sources = np.column_stack([owners, wanted - ranges[owners]]).astype(PETSc.IntType)
-            self._halo = PETSc.SF().create(matrix.comm)
-            self._halo.setGraph(own, None, sources.ravel())
+            self._halo = star_forest(matrix.comm, own, owners, wanted - ranges[owners])
         self._hold(new_block(len(values)) if wide else values, len(wanted))
 
     def _hold(self, values: np.ndarray, ghosts: int) -> None:
@@ -149,7 +153,7 @@ class LaneMatrix:
         self._struct = _Matrix(self.size, self.own_columns, wide, *addresses)
 
     def _call(self, name: str, *arguments: Any) -> None:
-        _call(name, ctypes.addressof(self._struct), *arguments, itemsize=self.values.itemsize)
+        call(name, ctypes.addressof(self._struct), *arguments, itemsize=self.values.itemsize)
 
     def rounded(self, scale: float, out: LaneMatrix | None = None) -> LaneMatrix:
         """This times `scale`, for rounded blocks. `out` is an earlier result to reuse. Local."""
@@ -224,5 +228,5 @@ class LaneOperator(LaneMatrix):
             self._thetas = thetas.copy()
             padded = np.vstack([thetas, np.tile(thetas[0], (LANES - len(thetas), 1))]).T.copy()
             table = (*self._table, self._shares)
-            _call("combine", len(padded), *table, padded, len(self.values), self.values)
+            call("combine", len(padded), *table, padded, len(self.values), self.values)
             self.values[self._fixed] = 1.0

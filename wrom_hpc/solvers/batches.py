@@ -56,7 +56,7 @@ class LaneKrylov:
         else:
             self._operator.fill(systems.thetas, 1 / self._scales)
         if isinstance(self._cycle, AdaptedCycle):
-            self._cycle.adapt(map(systems.matrix, systems.thetas))
+            self._cycle.adapt(len(systems))
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         interleave(rows, self._given)

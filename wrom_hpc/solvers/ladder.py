@@ -35,8 +35,8 @@ class Rung:
     """One way to solve.
 
     Attributes:
-        setup: the work for each system before its first iteration.
-        step: that of one iteration on up to `width` systems.
+        setup: the work on up to `width` systems before their first iteration.
+        step: that of one iteration on them.
         iterations: those of all systems so far.
     """
 
@@ -50,7 +50,7 @@ class Rung:
     _failures = 0  # in a row
 
     def work(self, count: int, iterations: float) -> float:
-        return count * self.setup + -(-count // self.width) * self.step * iterations
+        return -(-count // self.width) * (self.setup + self.step * iterations)
 
 
 R = TypeVar("R", bound=Rung)

@@ -6,16 +6,16 @@ a fixed symmetric operator B, and the spectrum of B A lies in (0, 1].
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from wrom_hpc.algebra.coarsening import Coarsening
 from wrom_hpc.algebra.lanes import LANES, LaneMatrix, convert, has_lanes, lane_dots, new_block
 from wrom_hpc.runtime.collective import total
-from wrom_hpc.runtime.options import default_options
-from wrom_hpc.solvers.preconditioners import repeatable_options
 
 _SWEEPS = 2
 _LARGEST_COARSE = 1500  # every rank holds the inverse of the coarsest matrix
@@ -30,9 +30,9 @@ def suits_lanes(pc: Any) -> bool:
     return fits and has_lanes(pc.comm.tompi4py())
 
 
-def _root_of_inverse(matrix: Any) -> np.ndarray:
-    """Z with Z^T Z the inverse of a small matrix, or its pseudo-inverse. Collective."""
-    starts, columns, values = matrix.getValuesCSR()
+def _root_of_inverse(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """Z with Z^T Z the (pseudo-)inverse of a small matrix with these values. Collective."""
+    starts, columns, _ = matrix.getValuesCSR()
     dense = np.zeros(matrix.getSize())
     dense[np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns] = values
     comm = matrix.comm.tompi4py()
@@ -59,7 +59,7 @@ class Cycle:
         self.matrices = [LaneMatrix(each) for each in matrices[:-1]]
         for matrix in self.matrices:
             matrix.prepare_sweeps()
-        self._roots = _root_of_inverse(matrices[-1])[None]
+        self._roots = _root_of_inverse(matrices[-1], matrices[-1].getValuesCSR()[2])[None]
         self._coarse_rows = slice(*matrices[-1].getOwnershipRange())
         self._coarse = [[new_block(each.own_columns) for _ in range(2)] for each in self._up]
 
@@ -89,26 +89,26 @@ class Cycle:
 class AdaptedCycle(Cycle):
     """A cycle that keeps the prolongators of `shared`, but has each lane's own matrices."""
 
-    def __init__(self, shared: Cycle, fine: LaneMatrix) -> None:
+    def __init__(self, shared: Cycle, fine: LaneMatrix, pattern: Any) -> None:
+        """`pattern` is the PETSc matrix that `fine` was made of."""
         vars(self).update(vars(shared))
-        self.matrices = [fine]
+        self._coarsenings = []
+        for prolongator in self.prolongators:
+            self._coarsenings.append(Coarsening(pattern, prolongator))
+            pattern = self._coarsenings[-1].coarse
+        *coarser, self._coarsest = (LaneMatrix(c.coarse, wide=True) for c in self._coarsenings)
+        self.matrices = [fine, *coarser]
         self._roots = np.tile(shared._roots, (LANES, 1, 1))
-        self._options = repeatable_options(self.comm)
-        self._products: list[Any] = [None] * len(self.prolongators)
 
-    def adapt(self, matrices: Iterator[Any]) -> None:
-        """Take the PETSc matrices whose values the fine level has, lane by lane."""
-        for lane, matrix in enumerate(matrices):
-            for level, prolongator in enumerate(self.prolongators):
-                with default_options({} if self._products[level] else self._options):
-                    matrix = self._products[level] = matrix.ptap(prolongator, self._products[level])
-                if level + 1 < len(self.prolongators):
-                    if level + 1 == len(self.matrices):
-                        self.matrices.append(LaneMatrix(matrix, wide=True))
-                    self.matrices[level + 1].values[:, lane] = matrix.getValuesCSR()[2]
-            self._roots[lane] = _root_of_inverse(matrix)
-        for each in self.matrices:
-            each.prepare_sweeps()
+    def adapt(self, count: int) -> None:
+        """Follow the fine level's values. The lanes past the first `count` repeat the first."""
+        levels = pairwise([*self.matrices, self._coarsest])
+        for coarsening, (fine, coarse) in zip(self._coarsenings, levels, strict=True):
+            coarsening.apply(fine.values, coarse.values)
+            fine.prepare_sweeps()
+        for lane, values in enumerate(self._coarsest.values.T[:count]):
+            self._roots[lane] = _root_of_inverse(self._coarsenings[-1].coarse, values)
+        self._roots[count:] = self._roots[0]
 
 
 class RoundedCycle(Cycle):

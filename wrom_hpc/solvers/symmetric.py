@@ -34,9 +34,9 @@ from wrom_hpc.solvers.systems import Method, SolveFailed, Systems, refine
 
 # Up to this many expected iterations the shared rung comes first, whatever the others may cost.
 _FEW_ITERATIONS = 50
-# Measured work: an iteration in all lanes, one system's coarse matrices, GAMG's set-up, and what
-# a call of MUMPS takes at any size.
-_IN_LANES, _ADAPTING, _RENEWING, _CALLING = 2.3, 12.0, 40.0, 45.0
+# Measured work: an iteration and the coarse matrices in all lanes, GAMG's set-up, and what a call
+# of MUMPS takes at any size.
+_IN_LANES, _ADAPTING, _RENEWING, _CALLING = 2.3, 7.0, 40.0, 45.0
 
 
 class _Route(Rung):
@@ -92,7 +92,7 @@ class SymmetricOperator(Operator):
     def _lane_method(self, adapted: bool) -> Method:
         cycle = self.mean.cycle
         assert cycle is not None
-        cycle = AdaptedCycle(cycle, self._in_lanes) if adapted else cycle
+        cycle = AdaptedCycle(cycle, self._in_lanes, self.mean.matrix) if adapted else cycle
         gauge = Gauge(self.mean.lowest, shared=not adapted)
         return LaneKrylov(self._in_lanes, cycle, gauge, *self.mean.conditioning)
 
