@@ -28,7 +28,9 @@ def _by_name(points: Any, names: Sequence[str]) -> Any:
     if (labels := _labels(points)) is None:
         return points
     if missing := [name for name in names if name not in labels]:
-        in_place = all(a == b or a not in names for a, b in zip(labels, names, strict=False))
+        meant = {name.casefold(): name for name in names} | {name: name for name in names}
+        guessed = (meant.get(label) or meant.get(str(label).casefold()) for label in labels)
+        in_place = all(a in (None, b) for a, b in zip(guessed, names, strict=False))
         if in_place and len(labels) == len(names) and not isinstance(points, Mapping | np.ndarray):
             return points
         given = list(map(str, labels))
@@ -74,15 +76,9 @@ def _beyond(batch: np.ndarray, box: np.ndarray) -> Iterator[tuple[int, np.ndarra
             yield start + len(chunk), start + np.flatnonzero(~inside.all(axis=1))
 
 
-def _bounds(space: ParameterSpace) -> np.ndarray:
-    """(2, K), with room for round-off."""
-    margin = 1e-12 * (space.upper - space.lower)
-    return np.array([space.lower - margin, space.upper + margin])
-
-
 def _outside(batch: np.ndarray, space: ParameterSpace) -> str:
     """Words for the points outside the bounds, if there are any. Refuses what is not finite."""
-    bounds, count, example = _bounds(space), 0, ""
+    bounds, count, example = remoteness(space).bounds, 0, ""
     for _, rows in _beyond(batch, bounds):
         chunk, count = batch[rows], count + len(rows)
         for row, column in np.argwhere(~np.isfinite(chunk))[:1]:
@@ -103,10 +99,10 @@ def _remote(batch: np.ndarray, space: ParameterSpace) -> str:
 
     The test costs more than a solve, so it ends with the first chunk that fails it.
     """
-    law, (lower, upper) = remoteness(space), _bounds(space)
+    law = remoteness(space)
     for end, rows in _beyond(batch, law.near):
-        chunk = batch[rows]
-        chunk = chunk[((chunk >= lower) & (chunk <= upper)).all(axis=1)]
+        chunk = batch[rows].astype(float, copy=False)
+        chunk = chunk[((chunk >= law.bounds[0]) & (chunk <= law.bounds[1])).all(axis=1)]
         chunk = chunk.clip(space.lower, space.upper)
         if len(found := chunk[law.of(chunk)]):
             return (
