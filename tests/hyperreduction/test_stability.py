@@ -201,6 +201,17 @@ def test_a_conductivity_that_fades_cannot_carry_any_heat():
 
 
 @pytest.mark.slow
+@parallel(1)
+def test_a_conductivity_that_ends_is_named_and_a_floor_mends_it():
+    """Kirchhoff's transform of 1 - u ends at 1 / 2; the floor carries the rest of q / 8."""
+    tables, laws = CHECKED | {"statistics": {"samples": 64}}, {"q": uniform(1, 5)}
+    result = run(strip("q", 0, conductivity="1 - u"), laws, **tables)
+    assert result.warned("fades to nothing", "problem.conductivity above a positive floor")
+    result = run(strip("q", 0, conductivity="max(1 - u, 0.2)"), laws, **tables)
+    assert result.at("mid", q=4.8) == pytest.approx(0.8 + (0.6 - 0.48) / 0.2, rel=0.01)
+
+
+@pytest.mark.slow
 @parallel(1, 2)
 def test_a_nearly_critical_patch_does_not_excuse_an_unstable_one():
     """The patches are too far apart to feel each other, so each has the state that it has alone."""

@@ -42,27 +42,33 @@ def _percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
+def _why_none(findings: Findings) -> tuple[str, str]:
+    """Why some samples have no solution, and what mends that."""
+    key, narrow = findings.data.metadata.get("undefined_term"), "narrow the parameters' bounds"
+    if not findings.is_nonlinear:
+        return "as the operator is not positive", narrow
+    if not key:
+        return "as in a thermal runaway", narrow
+    reached = f"as the solves reach values at which problem.{key}"
+    if key.startswith("conductivity"):  # one that fades may well be a runaway
+        return (
+            f"{reached} fades to nothing, is negative, or is undefined",
+            f"keep problem.{key} above a positive floor at every u, as by max; or {narrow}",
+        )
+    return (
+        f"not by a runaway, but {reached} is undefined, overflows, or is past a pole",
+        f"continue problem.{key} beyond those values, as by max(u, 0) in place of u, since a "
+        f"solution on a mesh may overshoot; or {narrow}",
+    )
+
+
 def _failures(findings: Findings) -> str:
     """Where the full problem agrees. Those that are the model's own are in `_model_error`."""
     full, reduced = findings.comparison.failures
     share, confirmed = findings.failed_share, np.count_nonzero(full & reduced)
     if not share or (reduced.any() and not confirmed):
         return ""
-    cause = (
-        "as in a thermal runaway" if findings.is_nonlinear else "as the operator is not positive"
-    )
-    mend = "narrow the parameters' bounds"
-    if key := findings.data.metadata.get("undefined_term"):
-        cause = f"not by a runaway, but as the solves reach values at which problem.{key} is "
-        cause += (
-            "not positive"
-            if key.startswith("conductivity")
-            else "undefined, overflows, or is past a pole"
-        )
-        mend = (
-            f"continue problem.{key} beyond those values, as by max(u, 0) in place of u, since a "
-            f"solution on a mesh may overshoot; or {mend}"
-        )
+    cause, mend = _why_none(findings)
     checked = f"; full solves confirm it at {confirmed} of {reduced.sum()} points" * bool(confirmed)
     heavy = listing(
         (findings.name(each) for each in findings.outputs if each.tail_count), _MOST_NAMED
