@@ -202,3 +202,18 @@ def test_the_run_announces_the_cost_of_long_statistics():
         # Each sample takes one solve, and three more for the Sobol indices of two parameters.
         pattern = r"statistics: 2,048 solves with \d+ modes take about .* statistics\.samples"
         assert len(re.findall(pattern, words)) == count
+
+
+@parallel(1, 2)
+def test_a_tail_that_only_the_model_has_is_named():
+    """Up to q = 7 the solution is q x (1 - x) / 2. Just above, a source sets in and runs away."""
+    problem = strip("q + a * max(0, u - 3.5 * x * (1 - x)) * exp(-((x - c) / 0.05)^2)", 0)
+    laws = {"q": normal(5, 1), "a": uniform(400, 600), "c": uniform(0.1, 0.9)}
+    tables = {"training": {"rule": "gauss", "points": 2}}
+    tables["validation"] = {"samples": 16, "mesh_samples": 0}
+    tables["statistics"] = {"samples": 32768, "quantiles": [0.999]}
+    result = run(problem, laws, **tables)
+    mid = stored(result)["outputs"]["mid"]
+    error = mid["quantiles"]["0.999"] - stats.norm.ppf(0.999 * stats.norm.cdf(2), 5) / 8
+    assert error > 0.05 and result.warned('0.999 quantile of "mid"')
+    assert mid["model_error"]["quantiles"]["0.999"] == pytest.approx(error, rel=0.5)

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas
 import pytest
 from scipy import stats
 
@@ -12,6 +13,8 @@ from wrom_hpc import InputError, WromWarning
 from wrom_hpc.online.coefficients import Coefficients
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.online.uncertainty import replicates
+from wrom_hpc.online.uncertainty.empirical import Empirical
+from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 from wrom_hpc.sampling.copula import Copula
@@ -70,6 +73,32 @@ def test_no_draw_is_far_from_its_own_law(seed):
     tables = [LAWS[k] for k in random.integers(len(LAWS), size=random.integers(2, 9))]
     model = model_of(tables, [(0, 1, random.choice([-0.999, 0.5, 0.99]))] * (seed % 2))
     assert not warns(model, model.sample(20_000, seed))
+
+
+def test_the_room_for_round_off_is_small_beside_a_bound_near_zero():
+    model = model_of([{"distribution": "log-uniform", "bounds": [1e-14, 10]}])
+    assert "2 of 3 points outside" in warns(model, [[1e-16], [-5e-12], [1.0]])[0]
+    assert not warns(model, np.exp(np.log([[1e-14], [10]])))
+
+
+def test_points_are_never_read_as_others():
+    model = model_of([UNIFORM] * 2, [(0, 1, 0.5)])
+    assert model.outputs(np.array([0.4, 0.5], np.longdouble))["f"] == 0.4
+    assert model.outputs(pandas.DataFrame({"P0": [0.4], "P1": [0.5]}))["f"] == 0.4
+    with pytest.raises(InputError, match="lack"):
+        model.outputs(pandas.DataFrame({"P1": [0.5], "P0": [0.4]}))
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_solutions_that_only_one_side_has_move_the_statistics(sign):
+    """A uniform law on [0, 1] loses a tenth of its mass at 0.8, or gains as much."""
+    full, reduced = np.tile(np.linspace(0, 1, 11)[:, None], (2, 1, 1))
+    (full if sign < 0 else reduced)[8] = np.nan
+    comparison = Comparison(np.zeros((11, 0)), full, reduced, np.full(11, 0.1), 11, True)
+    errors = OutputErrors(comparison, 0, Empirical(np.linspace(0, 1, 1001)))
+    change = (0.5 + 0.1 * sign) / (1 + 0.1 * sign) - 0.5
+    assert errors.carried(0.5) @ [-1, 1] == pytest.approx(change, rel=0.15)
+    assert errors.of_quantile(0.5, 0.5) == pytest.approx(0.05, rel=0.01)
 
 
 def test_no_probability_is_zero_with_no_error():

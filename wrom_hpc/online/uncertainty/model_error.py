@@ -27,6 +27,7 @@ class Comparison:
 
     full, reduced: (W, S), the outputs; NaN where there is no stable solution.
     shares: (W,), the probability that each point stands for.
+    may_run_away: else a full solve that fails shows only that the solvers have failed.
     """
 
     points: np.ndarray
@@ -34,6 +35,7 @@ class Comparison:
     reduced: np.ndarray
     shares: np.ndarray
     typical: int
+    may_run_away: bool
 
     @classmethod
     def of(cls, data: ModelData) -> "Comparison":
@@ -51,7 +53,8 @@ class Comparison:
             parts.append((checks.points, checks.outputs, checks.shares))
         points, full, shares = map(np.concatenate, zip(*parts, strict=True))
         reduced = data.values(points)
-        return cls(points, full, reduced, shares, 0 if validation is None else count)
+        typical = 0 if validation is None else count
+        return cls(points, full, reduced, shares, typical, data.system.may_run_away)
 
     @property
     def differences(self) -> np.ndarray:
@@ -69,6 +72,31 @@ class Comparison:
         return float(np.sqrt(max(squares[: self.typical].sum(), squares[self.typical :].sum())))
 
 
+class LoneSolutions:
+    """Those of the full problem that the sampled `law` lacks, and the model's false ones."""
+
+    def __init__(self, comparison: Comparison, index: int, law: Empirical) -> None:
+        full, reduced = comparison.full[:, index], comparison.reduced[:, index]
+        missed = np.isnan(reduced) & ~np.isnan(full)
+        false = np.isnan(full) & ~np.isnan(reduced) & comparison.may_run_away
+        self._law, self._true, self._false = law, full[~np.isnan(full)], reduced[false]
+        self._values = np.append(full[missed], self._false)
+        self._gains = np.append(comparison.shares[missed], -comparison.shares[false])
+
+    def above(self, value: float) -> float:
+        """The change of the probability above this value, if the law were mended."""
+        return float(self._gains @ ((self._values > value) - self._law.above(value)))
+
+    def of_quantile(self, level: float, value: float) -> float:
+        """The shift from that. A tail whose solutions are all false may not exist at all."""
+        shift = np.ptp(self._law.quantile([level, level + self.above(value)]))
+        if not len(self._true) or not len(self._false):
+            return float(shift)
+        upper = (value - self._true.max()) * (self._false.max() > self._true.max())
+        lower = (self._true.min() - value) * (self._false.min() < self._true.min())
+        return float(max(shift, upper, lower))
+
+
 class OutputErrors:
     """One output's errors at the full solves, placed in its sampled `law`.
 
@@ -77,9 +105,11 @@ class OutputErrors:
     """
 
     def __init__(self, comparison: Comparison, index: int, law: Empirical) -> None:
-        known = np.flatnonzero(np.isfinite(comparison.full - comparison.reduced)[:, index])
+        full, reduced = comparison.full[:, index], comparison.reduced[:, index]
+        self._lone = LoneSolutions(comparison, index, law)
+        known = np.flatnonzero(np.isfinite(full - reduced))
         self._law, self._shares = law, comparison.shares[known]
-        self._full, self._reduced = comparison.full[known, index], comparison.reduced[known, index]
+        self._full, self._reduced = full[known], reduced[known]
         self._errors, self._scores = np.abs(self._full - self._reduced), law.scores(self._reduced)
         self._gross = np.abs(law.scores(self._full) - self._scores) > 2 * NEAR
         self._usual = self._shares >= _STANDS_FOR * np.minimum(tail_of(self._scores), MOST_SHARE)
@@ -116,19 +146,21 @@ class OutputErrors:
         """For each point: 1 if a gross error carries it up across this value, and -1 if down."""
         return self._gross * (1 * (self._full > value) - (self._reduced > value))
 
-    def carried(self, value: float) -> np.ndarray:
-        """The probabilities that gross errors carry down across this value, and up."""
+    def _by_gross(self, value: float) -> np.ndarray:
         return np.array([self._shares[self._across(value) == sign].sum() for sign in (-1, 1)])
 
+    def carried(self, value: float) -> np.ndarray:
+        """The probabilities that gross errors and lone solutions carry down across it, and up."""
+        return self._by_gross(value) + (self._lone.above(value) * np.array([-1, 1])).clip(0.0)
+
     def of_quantile(self, level: float, value: float) -> float:
-        """The usual error, or the shift that makes room for what gross errors carry across."""
-        if not (crossing := self._across(value) != 0).any():
-            return self.near(value)
-        moved = level + self.carried(value) @ [-1, 1]
-        shift = np.average(np.abs(self._full - value)[crossing], weights=self._shares[crossing])
-        if 0 < moved < 1:
-            shift = min(shift, abs(self._law.quantile(moved) - value))
-        return float(np.maximum(self.near(value), shift))
+        """The usual error, or the shift that makes room for what is carried across."""
+        shift = 0.0
+        if (crossing := self._across(value) != 0).any():
+            shift = np.average(np.abs(self._full - value)[crossing], weights=self._shares[crossing])
+            if 0 < (moved := level + self._by_gross(value) @ [-1, 1]) < 1:
+                shift = min(shift, abs(self._law.quantile(moved) - value))
+        return float(np.max([self.near(value), shift, self._lone.of_quantile(level, value)]))
 
 
 def reaches(scores: np.ndarray, score: float) -> bool:
