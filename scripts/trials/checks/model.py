@@ -142,5 +142,6 @@ def balance(evidence):
         return
     fluxes = np.nan_to_num(evidence.cloud[:12, run.is_flux])
     excess = (abs(fluxes.sum(axis=1)) / abs(fluxes).max(axis=1).clip(min=1)).max()
-    if excess > min(evidence.noise.min(), 1e-7) + precision.rounding(run).max():
+    rounding = precision.rounding(run).max() * max(evidence.size, 1)  # an ignited state is large
+    if excess > min(evidence.noise.min(), 1e-7) + rounding:
         yield f"the fluxes leave {excess:.1e} unbalanced"
