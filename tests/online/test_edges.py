@@ -13,6 +13,7 @@ from wrom_hpc import InputError, WromWarning
 from wrom_hpc.online.coefficients import Coefficients
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.online.uncertainty import replicates
+from wrom_hpc.online.uncertainty.assessment import Assessment
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors
 from wrom_hpc.reading.expressions import Expression
@@ -99,6 +100,20 @@ def test_solutions_that_only_one_side_has_move_the_statistics(sign):
     change = (0.5 + 0.1 * sign) / (1 + 0.1 * sign) - 0.5
     assert errors.carried(0.5) @ [-1, 1] == pytest.approx(change, rel=0.15)
     assert errors.of_quantile(0.5, 0.5) == pytest.approx(0.05, rel=0.01)
+
+
+def test_a_false_tail_is_an_error_of_the_deviation_and_does_not_widen_its_own_limit():
+    """The true law is uniform on [0, 1]. The model adds 1.2% of samples, from 1 to a million."""
+    true, false = np.linspace(0, 1, 19_760), np.geomspace(1, 1e6, 240)
+    reduced = np.append(np.linspace(0, 1, 20), false[[40, 220, 239]])[:, None]
+    shares = np.append(np.full(20, 0.05), [0.01, 1e-3, 5e-5])
+    full = np.where(reduced > 1, np.nan, reduced)
+    comparison = Comparison(np.zeros((23, 0)), full, reduced, shares, 20, True)
+    replicates = np.append(true, false).reshape(-1, 32).T
+    found = Assessment(data_of(formula_model("p0", 1)), comparison, 0, replicates, [0.5, 0.99])
+    errors = {each.what: each.error for each in found.model_excesses()}
+    assert errors["0.99 quantile"] == pytest.approx(found.quantiles[0][1] - 0.99, rel=0.05)
+    assert errors["deviation"] == pytest.approx(found.deviation, rel=0.5)
 
 
 def test_no_probability_is_zero_with_no_error():

@@ -68,11 +68,14 @@ class Assessment:
         shares, errors = estimators.exceedance(replicates, thresholds)
         # Replicates that all agree say only that one sample's worth is not resolved.
         self.exceedance = shares, np.maximum(errors, 1 / law.count)
-        self._spreads = np.array([law.spread_at(value) for value in self.quantiles[0]])
         self._noise = noise_of(data, index, self.mean)
 
-        self.rms = comparison.rms(index)
+        # Where an output grows without limit towards a runaway, the warning of that disowns its
+        # moments, and no model finds the edge so well that the last sample is sure.
+        has_pole = bool(self.tail_count and np.logical_and(*comparison.failures).any())
+        self.rms = comparison.rms(index, with_lone=not has_pole)
         own = OutputErrors(comparison, index, law)
+        self._spreads = np.array([*map(own.lone.confirmed().spread_at, self.quantiles[0])])
         pairs = zip(levels, self.quantiles[0], strict=True)
         at_levels = [own.of_quantile(*pair) for pair in pairs]
         changes, self.intervals = _uncertainty(own, law, self.thresholds, self.exceedance)

@@ -86,16 +86,16 @@ def _failures(findings: Findings) -> str:
 
 def _disputes(findings: Findings) -> Iterator[str]:
     comparison, share = findings.comparison, findings.failed_share
-    full, reduced = comparison.failures
-    if share and comparison.shares @ (reduced & ~full) > _MOST_DISPUTED * share:
+    missed, false = comparison.lone
+    if share and comparison.shares @ missed > _MOST_DISPUTED * share:
         yield (
             f"the model fails at {_percent(share)} of the samples (failed_share), which the "
             "statistics leave out, but the full problem has a solution at "
-            f"{np.sum(reduced & ~full)} of the {reduced.sum()} that were tried"
+            f"{missed.sum()} of the {comparison.failures[1].sum()} that were tried"
         )
-    if findings.is_nonlinear and comparison.shares @ (full & ~reduced) > _MOST_DISPUTED * share:
+    if comparison.shares @ false > _MOST_DISPUTED * share:
         yield (
-            f"the model has a solution at {np.sum(full & ~reduced)} points where the full solves "
+            f"the model has a solution at {false.sum()} points where the full solves "
             "find no stable one, so failed_share may be too low"
         )
 

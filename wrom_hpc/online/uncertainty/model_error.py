@@ -66,9 +66,23 @@ class Comparison:
         """Where the full problem has no solution, and where the model has none: each (W,)."""
         return np.isnan(self.full.sum(axis=1)), np.isnan(self.reduced.sum(axis=1))
 
-    def rms(self, index: int) -> float:
-        """An output's error: over the validation draws, or what the rare points add if more."""
-        squares = np.nan_to_num(self.full[:, index] - self.reduced[:, index]) ** 2 * self.shares
+    @property
+    def lone(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the model misses a solution, and where it has a false one: each (W,)."""
+        full, reduced = self.failures
+        return reduced & ~full, full & ~reduced & self.may_run_away
+
+    def rms(self, index: int, with_lone: bool = True) -> float:
+        """An output's error: over the validation draws, or what the rare points add if more.
+
+        That of a lone solution is how far it lies beyond those that both have.
+        """
+        full, reduced = self.full[:, index], self.reduced[:, index]
+        errors, lone = np.nan_to_num(full - reduced), np.logical_or(*self.lone)
+        if with_lone and len(common := full[~np.logical_or(*self.failures)]):
+            values = np.fmax(full, reduced)[lone]
+            errors[lone] = values - values.clip(common.min(), common.max())
+        squares = errors**2 * self.shares
         return float(np.sqrt(max(squares[: self.typical].sum(), squares[self.typical :].sum())))
 
 
@@ -77,24 +91,29 @@ class LoneSolutions:
 
     def __init__(self, comparison: Comparison, index: int, law: Empirical) -> None:
         full, reduced = comparison.full[:, index], comparison.reduced[:, index]
-        missed = np.isnan(reduced) & ~np.isnan(full)
-        false = np.isnan(full) & ~np.isnan(reduced) & comparison.may_run_away
-        self._law, self._true, self._false = law, full[~np.isnan(full)], reduced[false]
-        self._values = np.append(full[missed], self._false)
+        (missed, false), self._law = comparison.lone, law
+        self._values = np.append(full[missed], reduced[false])
         self._gains = np.append(comparison.shares[missed], -comparison.shares[false])
+        # A tail whose solutions are all false may not exist at all. It then ends at the true ones.
+        self._low, self._high = -np.inf, np.inf
+        if len(true := full[~np.isnan(full)]):
+            self._low = true.min() if (reduced[false] < true.min()).any() else -np.inf
+            self._high = true.max() if (reduced[false] > true.max()).any() else np.inf
+
+    def confirmed(self) -> Empirical:
+        """The law without such tails."""
+        if np.isinf([self._low, self._high]).all():
+            return self._law
+        return Empirical(self._law.ordered.clip(self._low, self._high))
 
     def above(self, value: float) -> float:
         """The change of the probability above this value, if the law were mended."""
         return float(self._gains @ ((self._values > value) - self._law.above(value)))
 
     def of_quantile(self, level: float, value: float) -> float:
-        """The shift from that. A tail whose solutions are all false may not exist at all."""
+        """The shift from that, or the way back out of a false tail."""
         shift = np.ptp(self._law.quantile([level, level + self.above(value)]))
-        if not len(self._true) or not len(self._false):
-            return float(shift)
-        upper = (value - self._true.max()) * (self._false.max() > self._true.max())
-        lower = (self._true.min() - value) * (self._false.min() < self._true.min())
-        return float(max(shift, upper, lower))
+        return float(max(shift, self._low - value, value - self._high))
 
 
 class OutputErrors:
@@ -106,7 +125,7 @@ class OutputErrors:
 
     def __init__(self, comparison: Comparison, index: int, law: Empirical) -> None:
         full, reduced = comparison.full[:, index], comparison.reduced[:, index]
-        self._lone = LoneSolutions(comparison, index, law)
+        self.lone = LoneSolutions(comparison, index, law)
         known = np.flatnonzero(np.isfinite(full - reduced))
         self._law, self._shares = law, comparison.shares[known]
         self._full, self._reduced = full[known], reduced[known]
@@ -151,7 +170,7 @@ class OutputErrors:
 
     def carried(self, value: float) -> np.ndarray:
         """The probabilities that gross errors and lone solutions carry down across it, and up."""
-        return self._by_gross(value) + (self._lone.above(value) * np.array([-1, 1])).clip(0.0)
+        return self._by_gross(value) + (self.lone.above(value) * np.array([-1, 1])).clip(0.0)
 
     def of_quantile(self, level: float, value: float) -> float:
         """The usual error, or the shift that makes room for what is carried across."""
@@ -160,7 +179,7 @@ class OutputErrors:
             shift = np.average(np.abs(self._full - value)[crossing], weights=self._shares[crossing])
             if 0 < (moved := level + self._by_gross(value) @ [-1, 1]) < 1:
                 shift = min(shift, abs(self._law.quantile(moved) - value))
-        return float(np.max([self.near(value), shift, self._lone.of_quantile(level, value)]))
+        return float(np.max([self.near(value), shift, self.lone.of_quantile(level, value)]))
 
 
 def reaches(scores: np.ndarray, score: float) -> bool:
