@@ -250,3 +250,15 @@ def test_weak_fluxes_balance_without_a_strong_neighbour():
     found = [result.at(name, s=2) for name in halves]
     assert found == pytest.approx([-1, -1], rel=0.05)
     assert sum(found) == pytest.approx(-2, rel=1e-9)
+
+
+@parallel(1, 2)
+def test_a_formula_on_the_facets_of_hexahedra_may_hold_the_number_four():
+    """The slab's profile is linear, so its end solves k (1 - u) = (u / 4)^4 + u / 2."""
+    problem = {"mesh": mesh_file(random_body(0, 3, 27, "boxes")), "conductivity": "k", "degree": 2}
+    problem |= {"solution": "u", "dirichlet": {11: 1}, "flux": {12: "-(u / 4)^4"}}
+    problem |= {"convection": {12: {"coefficient": 0.5, "ambient": 0}}}
+    problem |= {"outputs": {"end": {"kind": "mean", "boundary": 12}}}
+    result = run(problem, {"k": uniform(1, 2)}, training={"samples": 8})
+    end = result.at("end", k=1.5)
+    assert 1.5 * (1 - end) == pytest.approx((end / 4) ** 4 + end / 2, rel=1e-6)

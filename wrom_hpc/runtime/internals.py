@@ -157,6 +157,21 @@ def condition_at(space: Any, values: Any, nodes: np.ndarray) -> Any:
     return condition
 
 
+def tell_literals_apart() -> None:
+    """Keep a formula's 4.0 from being taken for the integer 4 in an index.
+
+    The form compiler merges equal literals whatever their types. Integrals over the facets of
+    hexahedra have such indices, and then fail to compile. That would be so on any version, so this
+    applies wherever the fault shows.
+    """
+    with suppress(ImportError, AttributeError, TypeError):
+        from gem import Literal
+
+        if Literal(4.0) == Literal(4, dtype=np.uint32):
+            same = Literal.is_equal
+            Literal.is_equal = lambda one, other: same(one, other) and one.dtype == other.dtype
+
+
 def coordinate_compilation() -> None:
     """Have PyOP2 compile a kernel once a node, and never on only some ranks of a mesh.
 

@@ -79,6 +79,9 @@ def import_firedrake(petsc_arguments: Sequence[str] = ()) -> None:
         coordinate_compilation()
         # Loopy negates an unsigned index when it compiles some facet integrals, to no effect.
         warnings.filterwarnings("ignore", "overflow", RuntimeWarning, r"loopy\.isl_helpers")
+    from wrom_hpc.runtime.internals import tell_literals_apart
+
+    tell_literals_apart()
 
 
 @contextmanager
