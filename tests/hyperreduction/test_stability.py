@@ -9,9 +9,10 @@ from scipy import integrate, optimize, sparse
 from scripts.trials.bodies import Body
 from tests.studies import mesh_file, run, uniform
 from tests.support import parallel
-from tests.truths import without_factor, world
+from tests.truths import truth_of, without_factor, world
 from wrom_hpc import InputError, WromError
 from wrom_hpc.online.model import data_of
+from wrom_hpc.study import load_study
 
 MIDDLE = {"mid": {"kind": "point", "at": [0.5, 0.02]}}
 CHECKED = {"validation": {"samples": 6, "mesh_samples": 0}, "training": {"samples": 16}}
@@ -249,3 +250,18 @@ def test_a_formula_that_a_solution_leaves_is_not_called_a_runaway():
     assert result.warned("not by a runaway", "continue problem.source")
     result = run(strip("-r * sqrt(max(u, 0))", **held), {"r": uniform(2, 22)}, **CHECKED)
     assert result.at("q", r=20) == pytest.approx(0.04 * np.sqrt(80 / 3), rel=1e-3)
+
+
+@parallel(2)
+def test_a_linear_solver_that_fails_is_not_taken_for_an_unstable_state():
+    """Only time gets past the fold, so it must go on when the first route fails at every step."""
+    problem = strip("r * exp(u / (1 + 0.2 * u))", 0, kind="diffusion")
+    full = truth_of(load_study({"problem": problem, "parameters": {"r": uniform(4, 6)}}))
+    route = full._newton._route
+    route.options |= {"pc_type": "none", "ksp_max_it": 1}
+    route.reset()
+    full._newton._use(route)
+    point, solution = np.array([[4.7448]]), np.zeros((1, full.space.size))
+    full.solve(point, solution, 1e-8, ["past the fold"])
+    mid = full.values(point, solution)[0, full.output_names.index("mid")]
+    assert mid == pytest.approx(49.5, rel=2e-3)

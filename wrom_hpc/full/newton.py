@@ -63,7 +63,7 @@ class Newton:
             snes.setFromOptions()
         snes.setLineSearchPreCheck(self._damp)
         snes.setConvergenceTest(self._test)
-        self._picard = False
+        self._picard, self._shift = False, 0.0
 
     def _use(self, route: Route) -> None:
         self._route, self._ksp = route, route.ksp(self.jacobian.comm)
@@ -97,6 +97,7 @@ class Newton:
         """Fill `jacobian`, with `shift` times the norm's matrix; False outside the domains."""
         if self.residual(solution) is None:
             return False
+        self._shift = shift
         self._terms.filled(self._equation.entries(self._picard, shift), self.jacobian)
         if self._preconditioning is self._definite:
             self._terms.filled(self._equation.entries(True, shift), self._definite)
@@ -104,8 +105,37 @@ class Newton:
         return True
 
     def response(self, load: np.ndarray) -> np.ndarray:
-        """The solution for `jacobian`, to a few digits."""
-        return self._route.solve(load, self._work) * self.space.free
+        """The solution for `jacobian`, to a few digits. Only an unstable one should defeat it."""
+        try:
+            return self._route.solve(load, self._work) * self.space.free
+        except SolveFailed:
+            self._find_route(load)
+            return self._route.solve(load, self._work) * self.space.free
+
+    def _find_route(self, load: np.ndarray) -> None:
+        """Climb the ladder with the Jacobian's definite part, which is no excuse for a failure."""
+
+        def attempt(route: Route, _: int | None) -> None:
+            self._take(route)
+            try:
+                route.solve(load, self._work)
+            except SolveFailed:
+                route.reset()
+                raise
+
+        whole, entries = self.jacobian.copy(), self._equation.entries(True, self._shift)
+        for matrix in self.jacobian, self._definite:
+            self._terms.filled(entries, matrix)
+        try:
+            self.ladder.climb(1, self._expected, attempt)
+        finally:
+            whole.copy(self.jacobian, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            whole.destroy()
+            self._take(self._route)
+
+    def _take(self, route: Route) -> None:
+        self._use(route)
+        self._ksp.setOperators(self.jacobian, self._preconditioning)
 
     def _norm(self, vector: np.ndarray) -> float:
         with np.errstate(all="ignore"):
