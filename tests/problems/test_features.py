@@ -249,3 +249,15 @@ def test_a_drain_that_the_mesh_resolves_raises_nothing_and_holds_the_head():
     assert not result.warned("too coarse")
     wide = f"1 - max(0, u - 2 - abs(y - 0.3)) * {bell(0.04, x=0.2, y=0.5)}"
     assert not doubts_of(mesh_file(square(16)), solution="u", source=dict.fromkeys([1, 2], wide))
+
+
+@parallel(1, 2)
+def test_a_moving_source_is_right_to_a_percent_or_named():
+    """All that it gives leaves by the one side that is held. Each cell alone errs by little."""
+    mesh = mesh_file(square(10))
+    for width in 0.036, 0.04, 0.06:
+        problem = {"mesh": mesh, "conductivity": "k", "dirichlet": {11: 0}, "outputs": FLUXES}
+        problem["source"] = bell(width, x="a", y=0.55)
+        laws = {"k": uniform(1, 2), "a": uniform(0.5499, 0.5501)}
+        result = run(problem, laws, training={"samples": 4})
+        assert result.warned("narrow feature") == (abs(result.at("f11", k=1.5, a=0.55) + 1) > 0.01)

@@ -113,18 +113,11 @@ class Cubature:
     If `centred`, that is its distance from its usual value, so that no origin enters.
 
     Attributes:
-        rough: the patches in which any formula may hide something that matters, at those `lengths`.
+        rough: the patches in which any formula may hide something that matters.
     """
 
-    def __init__(
-        self,
-        patches: Patches,
-        integrands: Integrands,
-        comm: Any,
-        centred: bool,
-        lengths: float = RESOLVED,
-    ) -> None:
-        self.integrands, self.comm, self._lengths = integrands, comm, lengths
+    def __init__(self, patches: Patches, integrands: Integrands, comm: Any, centred: bool) -> None:
+        self.integrands, self.comm = integrands, comm
         whole, volumes = patches.whole(), patches.volumes
         screened = [self._screened(whole[rows]) for rows in blocks(len(patches))]
         middles, hidden = np.concatenate(screened, axis=2)
@@ -144,7 +137,7 @@ class Cubature:
         """(2, J, N): the values in the middle, and the hidden heights."""
         corners, count = self.integrands.at_corners(block), block.corners.shape[1]
         middles = self.integrands.sampled(corners, np.full((1, count), 1 / count), len(block))
-        return np.array([middles[:, 0], self.integrands.hidden(corners, self._lengths, len(block))])
+        return np.array([middles[:, 0], self.integrands.hidden(corners, RESOLVED, len(block))])
 
     def _usual(self, middles: np.ndarray, hidden: np.ndarray, volumes: np.ndarray) -> np.ndarray:
         """(J,): the mean over the patches that hide no more than the average one."""

@@ -13,16 +13,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from wrom_hpc.coefficients.cubature import RESOLVED, VISIBLE, Cubature, Integrands
-from wrom_hpc.coefficients.patches import Patches, Rule, Shape, gauss_rule
+from wrom_hpc.coefficients.cubature import Cubature, Integrands
+from wrom_hpc.coefficients.patches import Patches, Rule, Shape
 from wrom_hpc.findings import doubt
-from wrom_hpc.meshes.domain import QUADRATURE_DEGREE
 from wrom_hpc.reading.expressions import COORDINATES, Expression
 from wrom_hpc.reading.text import show_point
 from wrom_hpc.runtime.collective import total
 
 # A cell is seen wrongly if the rule errs by the first share of its own integral; below that, the
-# finer meshes measure the error. Such cells are named if they err by the second share of the whole.
+# finer meshes measure the error. Such cells are named if they err by the second share of the whole,
+# and so are any whose errors add up to that.
 _WRONG, _MATTERS = 0.05, 0.01
 # A cubature that ends early is unsettled if two rules differ by the first share of its integral, or
 # if intervals leave room for the second. They overstate an error some hundred times.
@@ -165,7 +165,9 @@ def _missed(watched: Watched, cubature: Cubature, what: str) -> BlindSpot | None
     for tolerance in _TOLERANCES:
         cubature.refine(tolerance, _BUDGET)
         true, (scale,) = cubature.moments(0)[:, 0, 0] * patches.shares - levels, cubature.scales
-        errors = (seen - true) * (np.abs(seen - true) > _WRONG * np.abs(true))
+        errors = seen - true
+        if abs(total(comm, errors.sum())) <= _MATTERS * scale:
+            errors *= np.abs(errors) > _WRONG * np.abs(true)
         net, gross = total(comm, [errors.sum(), np.abs(errors).sum()])
         if gross <= _MATTERS * scale:
             return unsettled(watched.key, cubature)
@@ -190,10 +192,7 @@ def examined(
     `outer` is true for the vertices on the mesh's boundary.
     """
     formula, is_level = watched.formula, watched.kind == "level"
-    # A rule of degree 5 errs by less than `_WRONG` for whatever is visible to it.
-    own, usual = watched.rule(patches.shape), gauss_rule(patches.shape, QUADRATURE_DEGREE)
-    lengths = VISIBLE if np.array_equal(own.points, usual.points) else RESOLVED
-    cubature = Cubature(patches, Integrands([formula], values), comm, is_level, lengths)
+    cubature = Cubature(patches, Integrands([formula], values), comm, is_level)
     spot = _missed(watched, cubature, "a bump" if is_level else "an integral")
     size = float(cubature.scales[0])
     if spot or watched.kind != "conductivity":
@@ -204,7 +203,7 @@ def examined(
     on_axis = (is_zero & outer[patches.vertices]).any(axis=1)
     resistance = Integrands([Expression(f"1 / ({formula.text})")], values)
     patches = patches[~on_axis] if on_axis.any() else patches
-    cubature = Cubature(patches, resistance, comm, False, lengths)
+    cubature = Cubature(patches, resistance, comm, False)
     spot = _missed(watched, cubature, "a resistance, the integral of its reciprocal,")
     return Examined(watched, size, spot)
 
