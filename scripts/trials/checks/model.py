@@ -140,6 +140,8 @@ def balance(evidence):
     run = evidence.run
     if {"source", "velocity"} & {*run.case.study()["problem"]} or evidence.excuses["solves"].any():
         return
+    if "flux_left" in run.case.tables["reduction"].get("duals", ()):  # it alone is corrected
+        return
     fluxes = np.nan_to_num(evidence.cloud[:12, run.is_flux])
     excess = (abs(fluxes.sum(axis=1)) / abs(fluxes).max(axis=1).clip(min=1)).max()
     rounding = precision.rounding(run).max() * max(evidence.size, 1)  # an ignited state is large

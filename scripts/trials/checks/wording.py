@@ -55,10 +55,10 @@ def _moves_tails(evidence, s, error):
     """Whether an error of this size could matter to any quantile or probability."""
     run, law = evidence.run, evidence.laws[s]
     shares = [above(law, t + np.array([-error, 0, error])) for t in run.thresholds(s).values()]
-    return error > 1e-11 and (
-        error > _NEEDLESS * min(spread_at(law, level) for level in run.levels)
-        or any(more - less > _NEEDLESS * min(own, 1 - own) for more, own, less in shares)
-    )
+    # Even round-off decides a threshold at a value that many samples share.
+    if any(more - less > _NEEDLESS * min(own, 1 - own) for more, own, less in shares):
+        return True
+    return error > max(1e-11, _NEEDLESS * min(spread_at(law, level) for level in run.levels))
 
 
 def _is_named_rightly(evidence, sentence, typical, worst):

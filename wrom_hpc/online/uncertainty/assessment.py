@@ -147,7 +147,7 @@ def _uncertainty(
     half = _Z_95 * estimate[1] * (np.minimum(shares, 1 - shares) > 0)
     lean = _UNSEEN / law.count * np.sign(0.5 - shares)
     ends = lowest - half + lean.clip(max=0), highest + half + lean.clip(min=0)
-    changes = np.maximum(shares - low, high - shares)
+    changes = np.maximum(shares - low.clip(0, 1), high.clip(0, 1) - shares)
     return np.where(known, changes, np.nan), np.column_stack(ends).clip(0, 1)
 
 
