@@ -47,16 +47,19 @@ def _value(formula, values):
 class Reference:
     """The case on its own mesh; or on a finer `body`, without the probe.
 
-    A box holds whole facets or cells, as the documentation says, unless `exact_boxes`.
+    A box holds whole facets or cells, as the documentation says, unless `exact_boxes`. Its
+    quadrature has that `order`.
     """
 
-    def __init__(self, case, body=None, exact_boxes=False):
+    def __init__(self, case, body=None, exact_boxes=False, order=5):
         self.case, self.problem = case, case.tables["problem"]
         self.body = body = body or case.body
         elements = _ELEMENTS[body.dimension, body.cells.shape[1]]
         points = case.frame.place(body.points) - case.frame.origin
         mesh = skfem_mesh(points, body.cells)
-        self.basis = basis = skfem.Basis(mesh, elements[self.problem["degree"] - 1](), intorder=5)
+        self.basis = basis = skfem.Basis(
+            mesh, elements[self.problem["degree"] - 1](), intorder=order
+        )
         numbers = {tuple(sorted(mesh.facets[:, k])): k for k in mesh.boundary_facets()}
         facets = {
             tag: np.array([numbers[tuple(each)] for each in corners])
@@ -67,7 +70,7 @@ class Reference:
         self.pattern = pattern = Pattern(basis)
         self.cells = Rule(basis, pattern)
         self.sides = {
-            tag: Rule(basis.boundary(at, intorder=5), pattern) for tag, at in facets.items()
+            tag: Rule(basis.boundary(at, intorder=order), pattern) for tag, at in facets.items()
         }
         self._places = {
             rule: self._coordinates(rule.points) for rule in (self.cells, *self.sides.values())

@@ -23,6 +23,10 @@ def disputed(evidence, reference, point, found, allowed):
     def differing():
         return (abs(found - truth) > allowed) | (np.isnan(found) != np.isnan(truth))
 
+    if differing().any() and "kink" in evidence.extra and reference is evidence.reference:
+        # No rule is exact for a kink inside a cell, the reference's neither.
+        (other,) = run.truths(Reference(run.case, order=7), [point])
+        allowed = allowed + 2 * np.nan_to_num(abs(other - truth))
     if differing().any() and run.case.grows:
         nudges = np.outer([-_NUDGE, _NUDGE], np.equal(run.names, "r"))
         beside = np.vstack([truth, run.truths(reference, point * (1 + nudges))])
