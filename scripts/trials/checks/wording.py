@@ -122,9 +122,15 @@ def _box(evidence, sentence):
 
 
 def _narrow_feature(evidence, sentence):
-    """A rule of degree 5 integrates a Gaussian that is as wide as a cell."""
-    load = evidence.case.load
-    return bool(load) and isinstance(load.shape, Spot) and evidence.case.traits["width"] < 0.7
+    """A rule of degree 5 integrates a Gaussian that is as wide as a cell.
+
+    An interpolated flux is known only at the nodes, which need twice that width.
+    """
+    if not (load := evidence.case.load) or not isinstance(load.shape, Spot):
+        return False
+    return evidence.case.traits["width"] < (
+        1.4 if load.side and evidence.extra == "moving" else 0.7
+    )
 
 
 def _interpolation(evidence, sentence):
