@@ -38,5 +38,5 @@ def rounding(run):
 
 
 def admitted(run):
-    """Past ten decades of stiffness, the round-off that the run itself allows for, up to 0.5%."""
-    return np.minimum(run.resolution, 0.005) * (decades(run.case) > 10)
+    """From ten decades of stiffness, the round-off that the run itself allows for, up to 0.5%."""
+    return np.minimum(run.resolution, 0.005) * (decades(run.case) >= 10)

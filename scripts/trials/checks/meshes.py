@@ -38,7 +38,7 @@ def typical(evidence):
     deviations = np.maximum(
         evidence.deviations, [run.stated(s)["std"] for s in range(len(least))] / run.units
     )
-    wrong = least > _OF_DEVIATION * deviations + 1e-6 + precision.rounding(run)
+    wrong = least > _OF_DEVIATION * deviations + 1e-6 + evidence.round_off
     if (wrong := wrong & ~evidence.excuses["mesh"]).any():
         figures = listed(run, wrong, change=least, deviation=deviations)
         yield f"the mesh changes outputs, and nothing says so: {figures}"
