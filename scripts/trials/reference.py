@@ -146,7 +146,11 @@ class Reference:
     def _variables(self, rule, values, solution):
         """Those at a rule's points, and the solution's rise above the level there."""
         rise = rule.value(solution) + 1j * _TINY * self.case.swing
-        return values | self._places[rule] | {"T": self.case.level + rise}, rise
+        seen = rise
+        if self.case.traits["extra"] == "ignition":
+            # A step may undershoot past the source's pole, before which that is all but nil.
+            seen = np.where(rise.real < -4.4 * self.case.swing, -4.4 * self.case.swing, rise)
+        return values | self._places[rule] | {"T": self.case.level + seen}, rise
 
     def _inflows(self, values, solution):
         """The density of what flows in through each boundary that has any."""
