@@ -74,6 +74,7 @@ def indices(evidence):
         stats.kurtosis(evidence.laws[s], fisher=False) < count / _CARRYING
         for s in np.flatnonzero(judged)
     ]
+    count *= 16 if evidence.extra == "rare-load" else 1  # whose index rests on a pair in a thousand
     if "failures" in excuses.causes or not judged.any():
         return
     designs, mean = _designs(run, groups, count), np.nanmean(evidence.cloud, axis=0)
