@@ -10,11 +10,10 @@ import ctypes
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from wrom_hpc.algebra.halo import doubles, star_forest
+from wrom_hpc.algebra.halo import Forest
 from wrom_hpc.algebra.lanes import LANES, call, local_columns, new_block
 
 
@@ -33,25 +32,16 @@ class _Rows(ctypes.Structure):
         return sparse.csr_array((ones, columns, starts), shape=(len(starts) - 1, width))
 
 
-def _fetched(forest: Any, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
-    arguments = doubles(rows.shape[1]), rows, out, MPI.REPLACE
-    forest.bcastBegin(*arguments)
-    forest.bcastEnd(*arguments)
-    return out
-
-
-def _extended(matrix: Any, wanted: np.ndarray) -> tuple[tuple[np.ndarray, ...], Any]:
+def _extended(matrix: Any, wanted: np.ndarray) -> tuple[tuple[np.ndarray, ...], Forest]:
     """This rank's rows and then the `wanted` ones, and the forest that fetches their entries."""
     starts, columns, values = matrix.getValuesCSR()
-    comm, ranges = matrix.comm, matrix.getOwnershipRanges()
-    owners = np.searchsorted(ranges, wanted, side="right") - 1
-    rows = star_forest(comm, len(starts) - 1, owners, wanted - ranges[owners])
+    rows = Forest.of_rows(matrix.comm, matrix.getOwnershipRanges(), wanted)
     own_spans = np.column_stack([starts[:-1], np.diff(starts)]).astype(float)
-    firsts, counts = _fetched(rows, own_spans, np.empty((len(wanted), 2))).astype(np.int64).T
+    firsts, counts = rows.fetch(own_spans, np.empty((len(wanted), 2))).astype(np.int64).T
     ends = np.cumsum(counts)
     places = np.arange(counts.sum()) + np.repeat(firsts + counts - ends, counts)
-    entries = star_forest(comm, len(columns), np.repeat(owners, counts), places)
-    more = _fetched(entries, np.column_stack([columns, values]), np.empty((len(places), 2)))
+    entries = Forest(matrix.comm, len(columns), np.repeat(rows.owners, counts), places)
+    more = entries.fetch(np.column_stack([columns, values]), np.empty((len(places), 2)))
     return (
         np.append(starts, starts[-1] + ends),
         np.append(columns, more[:, 0].astype(columns.dtype)),
@@ -99,6 +89,6 @@ class Coarsening:
 
     def apply(self, fine: np.ndarray, coarse: np.ndarray) -> None:
         """From the values (entries, 8) of the fine matrices to those of the coarse ones."""
-        _fetched(self._entries, fine, self._ghosts)
+        self._entries.fetch(fine, self._ghosts)
         arguments = *map(ctypes.addressof, self._rows), self._places, fine, coarse
         call("coarsen", self.coarse.getLocalSize()[0], self._own_entries, *arguments)

@@ -11,16 +11,44 @@ from petsc4py import PETSc
 
 
 @cache
-def doubles(count: int) -> Any:
-    """The MPI type of so many numbers in a row. PETSc cannot add up a "row" of one."""
-    return MPI.DOUBLE if count == 1 else MPI.DOUBLE.Create_contiguous(count).Commit()
+def _unit(size: int) -> Any:
+    """The MPI type of a row of so many bytes. PETSc cannot add up a "row" of one number."""
+    return MPI.DOUBLE if size == 8 else MPI.DOUBLE.Create_contiguous(size // 8).Commit()
 
 
-def star_forest(comm: Any, size: int, owners: np.ndarray, places: np.ndarray) -> Any:
-    """It fetches the items at `places` on the ranks `owners`. This rank has `size`. Collective."""
-    forest = PETSc.SF().create(comm)
-    forest.setGraph(size, None, np.column_stack([owners, places]).astype(PETSc.IntType).ravel())
-    return forest
+class Forest:
+    """Copies of the rows at `places` on the ranks `owners`. This rank has `size`. Collective."""
+
+    def __init__(self, comm: Any, size: int, owners: np.ndarray, places: np.ndarray) -> None:
+        self.owners, self._stars = owners, None
+        if comm.size > 1:
+            self._stars = PETSc.SF().create(comm)
+            leaves = np.column_stack([owners, places]).astype(PETSc.IntType).ravel()
+            self._stars.setGraph(size, None, leaves)
+
+    @classmethod
+    def of_rows(cls, comm: Any, ranges: np.ndarray, wanted: np.ndarray) -> Forest:
+        """For rows by their global numbers, of which rank r has ranges[r] and up."""
+        owners = np.searchsorted(ranges, wanted, side="right") - 1
+        size = ranges[comm.rank + 1] - ranges[comm.rank]
+        return cls(comm, size, owners, wanted - ranges[owners])
+
+    def fetch(self, rows: np.ndarray, copies: np.ndarray) -> np.ndarray:
+        """Fill `copies`, and return them."""
+        if self._stars is not None and rows.shape[1]:
+            arguments = _unit(rows.shape[1] * rows.itemsize), rows, copies, MPI.REPLACE
+            self._stars.bcastBegin(*arguments)
+            self._stars.bcastEnd(*arguments)
+        return copies
+
+    def add_back(self, copies: np.ndarray, rows: np.ndarray) -> None:
+        """Add each of `copies` to its row."""
+        if self._stars is not None:
+            sums = rows.astype(float, copy=False)  # PETSc adds only in its own precision
+            arguments = _unit(8 * rows.shape[1]), copies.astype(float, copy=False), sums, MPI.SUM
+            self._stars.reduceBegin(*arguments)
+            self._stars.reduceEnd(*arguments)
+            rows[:] = sums
 
 
 class Halo:
@@ -29,28 +57,17 @@ class Halo:
     def __init__(self, space: Any) -> None:
         self.size = space.node_set.size * space.block_size
         self.numbers = space.dof_dset.lgmap.indices.copy()
-        starts = np.cumsum([0, *space.comm.allgather(self.size)])
-        wanted = self.numbers[self.size :]
-        owners = np.searchsorted(starts, wanted, side="right") - 1
-        self._forest = None
-        if space.comm.size > 1:
-            self._forest = star_forest(space.comm, self.size, owners, wanted - starts[owners])
+        ranges = np.cumsum([0, *space.comm.allgather(self.size)])
+        self._forest = Forest.of_rows(space.comm, ranges, self.numbers[self.size :])
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """(B, n) -> (n + halo, B)."""
         columns = np.empty((len(self.numbers), len(rows)))
         columns[: self.size] = rows.T
-        if self._forest is not None and len(rows):
-            arguments = doubles(len(rows)), columns[: self.size], columns[self.size :], MPI.REPLACE
-            self._forest.bcastBegin(*arguments)
-            self._forest.bcastEnd(*arguments)
+        self._forest.fetch(columns[: self.size], columns[self.size :])
         return columns
 
     def summed(self, columns: np.ndarray) -> np.ndarray:
         """(n + halo, B) -> (B, n), with what other ranks hold for a dof added. Overwrites."""
-        if self._forest is not None:
-            unit = doubles(columns.shape[1])
-            arguments = unit, columns[self.size :], columns[: self.size], MPI.SUM
-            self._forest.reduceBegin(*arguments)
-            self._forest.reduceEnd(*arguments)
+        self._forest.add_back(columns[self.size :], columns[: self.size])
         return columns[: self.size].T

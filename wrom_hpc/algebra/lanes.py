@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from wrom_hpc.algebra.halo import doubles, star_forest
+from wrom_hpc.algebra.halo import Forest
 from wrom_hpc.native import load_library
 from wrom_hpc.runtime.collective import once_a_node, total
 
@@ -136,10 +136,7 @@ class LaneMatrix:
         self._columns, wanted = local_columns(columns, first, first + own)
         self._bordering = np.zeros(self.size, dtype=np.uint8)
         self._bordering[rows[self._columns >= own]] = 1
-        self._halo = None
-        if matrix.comm.size > 1:
-            owners = np.searchsorted(ranges, wanted, side="right") - 1
-            self._halo = star_forest(matrix.comm, own, owners, wanted - ranges[owners])
+        self._halo = Forest.of_rows(matrix.comm, ranges, wanted)
         self._hold(new_block(len(values)) if wide else values, len(wanted))
 
     def _hold(self, values: np.ndarray, ghosts: int) -> None:
@@ -167,33 +164,21 @@ class LaneMatrix:
             out.values[:] = np.minimum(scale * self.values, 1e30)
         return out
 
-    def _fetch(self, x: np.ndarray) -> None:
-        if self._halo is not None:
-            arguments = doubles(LANES * x.itemsize // 8), x, self._ghosts, MPI.REPLACE
-            self._halo.bcastBegin(*arguments)
-            self._halo.bcastEnd(*arguments)
-
     def multiply(
         self, x: np.ndarray, y: np.ndarray, base: np.ndarray | None = None, sign: float = 1.0
     ) -> None:
         """y = A x, or base + sign A x."""
-        self._fetch(x)
+        self._halo.fetch(x, self._ghosts)
         self._call("multiply", x, base, sign, y)
 
     def restrict_residual(
         self, prolongator: LaneMatrix, load: np.ndarray, x: np.ndarray, y: np.ndarray
     ) -> None:
         """y = P^T (load - A x)."""
-        self._fetch(x)
-        halo, ghosts = prolongator._halo, prolongator._ghosts
-        y[:], ghosts[:] = 0.0, 0.0
+        self._halo.fetch(x, self._ghosts)
+        y[:], prolongator._ghosts[:] = 0.0, 0.0
         self._call("restrict_residual", ctypes.addressof(prolongator._struct), load, x, y)
-        if halo is not None:
-            sums = y.astype(float, copy=False)  # PETSc adds only in its own precision
-            arguments = doubles(LANES), ghosts.astype(float, copy=False), sums, MPI.SUM
-            halo.reduceBegin(*arguments)
-            halo.reduceEnd(*arguments)
-            y[:] = sums
+        prolongator._halo.add_back(prolongator._ghosts, y)
 
     def prepare_sweeps(self) -> None:
         """To be called whenever the values have changed."""
@@ -202,7 +187,7 @@ class LaneMatrix:
     def sweep(self, load: np.ndarray, x: np.ndarray, direction: int) -> None:
         """Gauss-Seidel within each rank: forward (1), backward (-1), or forward from zero (0)."""
         if direction:
-            self._fetch(x)
+            self._halo.fetch(x, self._ghosts)
         self._call("sweep", load, direction, x)
 
 

@@ -78,7 +78,7 @@ def _beyond(batch: np.ndarray, box: np.ndarray) -> Iterator[tuple[int, np.ndarra
 
 def _outside(batch: np.ndarray, space: ParameterSpace) -> str:
     """Words for the points outside the bounds, if there are any. Refuses what is not finite."""
-    bounds, count, example = remoteness(space).bounds, 0, ""
+    bounds, count, example = space.lenient_bounds, 0, ""
     for _, rows in _beyond(batch, bounds):
         chunk, count = batch[rows], count + len(rows)
         for row, column in np.argwhere(~np.isfinite(chunk))[:1]:
@@ -102,7 +102,8 @@ def _remote(batch: np.ndarray, space: ParameterSpace) -> str:
     law = remoteness(space)
     for end, rows in _beyond(batch, law.near):
         chunk = batch[rows].astype(float, copy=False)
-        chunk = chunk[((chunk >= law.bounds[0]) & (chunk <= law.bounds[1])).all(axis=1)]
+        lower, upper = space.lenient_bounds
+        chunk = chunk[((chunk >= lower) & (chunk <= upper)).all(axis=1)]
         chunk = chunk.clip(space.lower, space.upper)
         if len(found := chunk[law.of(chunk)]):
             return (

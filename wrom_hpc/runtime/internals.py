@@ -1,7 +1,7 @@
 """Every use of what Firedrake and PETSc do not promise to keep.
 
-Each applies only to the versions that it was read against. Others take the public way, which
-gives the same results more slowly.
+A short cut applies only to the versions that it was read against. Others take the public way,
+which gives the same results more slowly. The mend of a fault applies wherever the fault shows.
 """
 
 from __future__ import annotations
@@ -161,8 +161,7 @@ def tell_literals_apart() -> None:
     """Keep a formula's 4.0 from being taken for the integer 4 in an index.
 
     The form compiler merges equal literals whatever their types. Integrals over the facets of
-    hexahedra have such indices, and then fail to compile. That would be so on any version, so this
-    applies wherever the fault shows.
+    hexahedra have such indices, and then fail to compile.
     """
     with suppress(ImportError, AttributeError, TypeError):
         from gem import Literal

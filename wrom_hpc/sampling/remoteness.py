@@ -19,12 +19,7 @@ _LEVEL_SCORE = 3.0
 
 
 class Remoteness:
-    """It has two boxes, each (2, K).
-
-    Attributes:
-        bounds: the parameters', with room for round-off.
-        near: one that holds no remote point. With a correlation it is empty.
-    """
+    """`near` is a box (2, K) that holds no remote point. With a correlation it is empty."""
 
     def __init__(self, space: ParameterSpace) -> None:
         self._space = space
@@ -37,8 +32,6 @@ class Remoteness:
         tail = special.ndtr(-np.sqrt(share))
         self.near = space.from_marginals(np.outer([tail, 1 - tail], np.ones(space.dimension)))
         ends = np.array([space.lower, space.upper])
-        medians = space.from_marginals(np.full((1, space.dimension), 0.5))
-        self.bounds = ends + 1e-12 * (ends - medians) + [[-4], [4]] * np.spacing(np.abs(ends))
         self.near = np.where(self._falls(ends) <= share, ends, self.near)
         if space.copula.pairs:
             self.near[0] = np.inf

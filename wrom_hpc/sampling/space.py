@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,13 @@ class ParameterSpace:
     @property
     def upper(self) -> np.ndarray:
         return np.array([each.bounds[1] for each in self.distributions])
+
+    @cached_property
+    def lenient_bounds(self) -> np.ndarray:
+        """(2, K): `lower` and `upper`, with room for round-off."""
+        ends = np.array([self.lower, self.upper])
+        medians = self.from_marginals(np.full((1, self.dimension), 0.5))
+        return ends + 1e-12 * (ends - medians) + [[-4], [4]] * np.spacing(np.abs(ends))
 
     @property
     def mean(self) -> np.ndarray:

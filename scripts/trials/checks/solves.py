@@ -39,12 +39,10 @@ def disputed(evidence, reference, point, found, allowed):
 def of_data(evidence):
     """The part of each deviation that a run may lose in taking its data.
 
-    For a narrow load, that is what it allows the mesh. One that moves is not fitted, and if the
-    study turns the mesh check off, nothing speaks of less than 1% of its formula's integral.
+    For a narrow load, that is what it allows the mesh.
     """
     load, spreads = evidence.case.load, np.minimum(evidence.deviations, evidence.size)
-    unchecked = 0.01 * evidence.size * (evidence.extra == "moving" and evidence.run.meshes is None)
-    return spreads * (0.1 if load and isinstance(load.shape, Spot) else 0.01) + unchecked
+    return spreads * (0.1 if load and isinstance(load.shape, Spot) else 0.01)
 
 
 def full_solves(evidence):
