@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,7 +64,11 @@ class Case:
         problem, normal = self.tables["problem"], "zyx".index(self.traits["normal"])
         without = problem.get("boundaries", ())
         drawing = self.stored.drawing(self.frame, 2 - normal, normal * self.frame.sides[0], without)
-        write_mesh(folder / problem["mesh"], drawing, self.traits["order"] == 2)
+        written = folder / f"body.{self.traits['format']}"
+        write_mesh(written, drawing, self.traits["order"] == 2)
+        if written != (wanted := folder / problem["mesh"]):
+            command = [sys.executable, "-m", "wrom_hpc", "convert", written, wanted]
+            subprocess.run(command, check=True, capture_output=True, timeout=120)
 
     def toml(self):
         def text(value):

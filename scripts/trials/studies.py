@@ -83,6 +83,8 @@ def draw_case(seed, twin=False):
         ends[:, 1, 1:] = 1
         boxes = zip((LEFT, RIGHT), frame.place(ends).tolist(), strict=True)
         problem["boundaries"] = {tag: {"box": box} for tag, box in boxes}
+    if np.random.default_rng([seed, 9]).random() < 0.25:
+        problem["mesh"] = "converted.h5"
     tables = {"problem": {"kind": "diffusion", **problem}}
     tables["parameters"] = parameters
     traits |= {"dimension": dimension, "count": len(body.cells), "thickness": float(sides[-1])}

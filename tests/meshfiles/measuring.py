@@ -26,7 +26,7 @@ def measure(points, corners):
 
 def groups(mesh):
     """The corners of the cell groups and of the facet groups, each by its name or else its tag."""
-    names, dimension = mesh.legend.names, mesh.points.shape[1]
+    names, dimension = mesh.legend.names or {}, mesh.points.shape[1]
     return (
         {names.get((dimension, t), str(t)): mesh.corners[r] for t, r in mesh.cell_groups.items()},
         {names.get((dimension - 1, t), str(t)): rows for t, rows in mesh.facet_groups.items()},

@@ -24,6 +24,7 @@ COMMANDS = {
     "stats": "print the statistics of a model's outputs as JSON",
     "serve": "serve a model to other programs, by UM-Bridge",
     "info": "describe a model or a mesh",
+    "convert": "write a mesh as a file that all ranks read together",
     "field": "write the full field at a parameter point for ParaView",
     "reproduce": "run the paper's experiments",
     "job": "write a SLURM job file",

@@ -9,6 +9,7 @@ from wrom_hpc.errors import InputError, TooFewCells
 from wrom_hpc.meshes.partition import in_space_order
 from wrom_hpc.meshfiles.cells import Cells, stray_facets
 from wrom_hpc.meshfiles.contents import UNTAGGED
+from wrom_hpc.meshfiles.converted import WHOLE_CELL, Listing
 from wrom_hpc.scrambling import mix
 
 
@@ -29,6 +30,10 @@ class Share:
     cell_groups: dict[int, np.ndarray]
     facet_groups: dict[int, np.ndarray]
     has_inner_facets: bool
+
+    @classmethod
+    def of(cls, part: Listing) -> "Share":
+        return cls(part.corners, part.points, *part.groups(), part.has_inner_facets)
 
 
 def _grouped_sides(cells: Cells, sides: np.ndarray) -> tuple[dict[int, np.ndarray], bool]:
@@ -64,8 +69,8 @@ def _grouped_sides(cells: Cells, sides: np.ndarray) -> tuple[dict[int, np.ndarra
     return places, not np.isin(tagged, outer).all()
 
 
-def shares_of(cells: Cells, ranks: int) -> Iterator[Share]:
-    """Each rank's share. Cells and vertices that lie together get numbers that lie together."""
+def listing_of(cells: Cells, ranks: int) -> Listing:
+    """In an order for so many ranks. What lies together gets numbers that lie together."""
     count, width = cells.corners.shape
     if count < ranks:
         raise TooFewCells(
@@ -84,19 +89,14 @@ def shares_of(cells: Cells, ranks: int) -> Iterator[Share]:
     vertex_order = np.argsort(last_cell)
     numbers = np.empty(len(vertex_order), dtype=int)
     numbers[vertex_order] = np.arange(len(vertex_order))
-    corners = numbers[corners]
-    members = {tag: np.sort(position[rows]) for tag, rows in cells.cell_groups.items()}
-    facets = {tag: (position[at // len(sides)], at % len(sides)) for tag, at in places.items()}
+    groups = [(position[rows], WHOLE_CELL, tag) for tag, rows in cells.cell_groups.items()]
+    groups += [(position[at // len(sides)], at % len(sides), tag) for tag, at in places.items()]
+    members = np.concatenate([np.column_stack(np.broadcast_arrays(*each)) for each in groups])
+    members = members[np.argsort(members[:, 0], kind="stable")]
+    tags = list(cells.cell_groups), list(places)
+    return Listing(cells.points[vertex_order], numbers[corners], members, *tags, has_inner_facets)
 
-    for rank, vertices in enumerate(np.array_split(vertex_order, ranks)):
-        start, stop = count * rank // ranks, count * (rank + 1) // ranks
-        facet_groups = {}
-        for tag, (cell, side) in facets.items():
-            own = (start <= cell) & (cell < stop)
-            facet_groups[tag] = corners[cell[own, None], sides[side[own]]]
-        cell_groups = {
-            tag: rows[slice(*np.searchsorted(rows, [start, stop]))] - start
-            for tag, rows in members.items()
-        }
-        coordinates = cells.points[vertices]
-        yield Share(corners[start:stop], coordinates, cell_groups, facet_groups, has_inner_facets)
+
+def shares_of(cells: Cells, ranks: int) -> Iterator[Share]:
+    listing = listing_of(cells, ranks)
+    return (Share.of(listing.part(rank, ranks)) for rank in range(ranks))

@@ -8,8 +8,9 @@ import numpy as np
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import geometry
-from wrom_hpc.meshfiles.contents import Contents, MeshSource
-from wrom_hpc.meshfiles.formats import read_contents
+from wrom_hpc.meshfiles.contents import UNTAGGED, Contents, MeshSource
+from wrom_hpc.meshfiles.converted import converted
+from wrom_hpc.meshfiles.formats import CONVERTED, checked_format, read_contents
 from wrom_hpc.meshfiles.legend import Legend, OtherGroup, spelled
 from wrom_hpc.meshfiles.nodes import Nodes
 from wrom_hpc.meshfiles.shapes import POINT, PRISM, PYRAMID, Shape, only_lower_cells, shape_of
@@ -54,7 +55,21 @@ class _Kind:
 
 def read_cells(source: MeshSource) -> Cells:
     """Read any format. An InputError, without the file's name, gives the cause and the mend."""
-    mesh = read_contents(source)
+    if checked_format(source) is CONVERTED:
+        return _stored(source)
+    return _checked(read_contents(source))
+
+
+def _stored(source: MeshSource) -> Cells:
+    with converted(source.path) as (listing, legend):
+        whole = listing.part(0, 1)
+        cell_groups, sides = whole.groups()
+    facets = {tag: each[_distinct(each)[0]] for tag, each in sides.items() if tag != UNTAGGED}
+    counts = {whole.shape: len(whole.corners)}
+    return Cells(whole.points, whole.corners, cell_groups, facets, legend, counts)
+
+
+def _checked(mesh: Contents) -> Cells:
     if (dimension := mesh.dimension) < 2:
         found = max(mesh.elements, key=lambda shape: shape.dimension).plural
         raise only_lower_cells(found, "a mesh must be of a surface or of a solid")

@@ -41,11 +41,13 @@ class Format:
 
 
 CHECKPOINT = Format("Firedrake checkpoint", "topologies", None)
+CONVERTED = Format("wrom-hpc mesh", "wrom_mesh", None)
 _ABAQUS = Format(
     "Abaqus", r"(?i)^[ \t]*\*[ \t]*(node|heading|part|include)\b", read_abaqus, (), included_files
 )
 _IN_HDF5 = (
     CHECKPOINT,
+    CONVERTED,
     Format("MED", "ENS_MAA", read_med),
     Format("Exodus", "connect1", read_exodus),
     Format("Exodus", "eb_prop1", read_exodus),
@@ -127,7 +129,7 @@ def format_of(path: Path) -> Format:
         raise InputError("it is text in UTF-16, which no mesh format has; save it as UTF-8")
     if not head.strip():
         raise InputError("the file is empty; copy or write it again")
-    names = ", ".join(dict.fromkeys(each.name for each in (*_OTHERS, *_IN_HDF5[1:])))
+    names = ", ".join(dict.fromkeys(each.name for each in (*_OTHERS, *_IN_HDF5[2:])))
     raise InputError(
         f"this is neither a Firedrake checkpoint nor a mesh in one of the formats {names}; if "
         "Gmsh reads it, convert it with `gmsh FILE -save -format msh41 -o NEW.msh`"
@@ -145,7 +147,7 @@ def checked_format(source: MeshSource) -> Format:
 
 
 def read_contents(source: MeshSource) -> Contents:
-    """What a file holds, unless it is a Firedrake checkpoint."""
+    """What a file holds, unless it is a Firedrake checkpoint or converted."""
     found = checked_format(source)
     assert found.read is not None
     with refusing(found.name):
