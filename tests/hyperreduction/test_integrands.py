@@ -57,6 +57,7 @@ def fibres(s):
 def test_a_graph_sums_to_firedrakes_residual_and_its_blocks_to_the_jacobian():
     import firedrake as fd
 
+    from wrom_hpc.algebra import assembly
     from wrom_hpc.algebra.halo import Halo
 
     flat, boxes = fd.UnitSquareMesh(4, 3), fd.UnitSquareMesh(3, 3, quadrilateral=True)
@@ -72,15 +73,22 @@ def test_a_graph_sums_to_firedrakes_residual_and_its_blocks_to_the_jacobian():
         )
         u, measure = term.symbols.u, fd.dx(degree=5)
         u.dat.data[:] = 0.03 * np.random.default_rng(world().rank).normal(size=u.dat.data.shape)
-        term.symbols.assign(values)
+        term.symbols["a"].assign(1.3), term.symbols["b"].assign(0.7)
         column = halo.spread(u.dat.data_ro.reshape(1, -1))
-        leaves = term.leaves(term.known(term.integrand.names, values), column, column)
+        leaves = term.leaves(term.known(values), column, column)
         found = halo.summed(term.tested(term.at(term.integrand.flows, leaves))[0])[0]
         expected = fd.assemble(term.expression * measure).dat.data_ro.ravel()
         np.testing.assert_allclose(found, expected, atol=1e-14)
-        forms = term.jacobian(fd.Constant(0.0)), fd.derivative(term.expression * measure, u)
-        ours, theirs = (fd.assemble(form, mat_type="aij").petscmat for form in forms)
-        assert (ours - theirs).norm() < 1e-13 * theirs.norm()
+        theirs = fd.assemble(fd.derivative(term.expression * measure, u), mat_type="aij").petscmat
+        products = term.products(term.at(term.integrand.stiffness, leaves))
+        for kernel in assembly._kernel, lambda: None:
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(assembly, "_kernel", kernel)
+                ours = 0
+                for pair in term.couplings:
+                    dofs = (halo.numbers[term.dofs(each)] for each in pair)
+                    ours += assembly.Assembly(theirs, *dofs).entries(products[pair])
+            np.testing.assert_allclose(ours, theirs.getValuesCSR()[2], atol=1e-13 * theirs.norm())
 
 
 @parallel(1)
@@ -134,7 +142,7 @@ def formulation(space, density, load, nonlinear):
 
     term, one = term_of(space, density), Expression(1)
     u, v, cells = fd.TrialFunction(space), term.symbols.v, fd.FunctionSpace(space.mesh(), "DG", 0)
-    known = term.known(term.integrand.names, dict.fromkeys("ab", np.array([1.5])))
+    known = term.known(dict.fromkeys("ab", np.array([1.5])))
     term.linearise(term.uniform(known, 0.0))
     parts = []
     for number, flow in term.reference_densities():
@@ -171,7 +179,7 @@ def test_models_of_a_hyperelastic_body_and_of_a_tensor_match_firedrakes_solves()
             tables = {"reduction": {"size": 14}, "validation": {"samples": 6}}
             result = run(None, {"default": uniform(1, 2)}, forms=problem, **tables)
         (term,) = problem.nonaffine.terms
-        term.symbols.assign({"a": np.array([1.2]), "b": np.array([1.9])})
+        term.symbols["a"].assign(1.2), term.symbols["b"].assign(1.9)
         u = term.symbols.u.assign(0.0)
         residual = term.expression * fd.dx(degree=5) - problem.load[0].forms[0]
         fd.solve(

@@ -194,7 +194,7 @@ def test_data_that_the_mesh_resolves_raise_nothing():
         {"conductivity": f"k + 100 * {step}", "source": f"{step} * abs(y - 0.3)"},
         {"conductivity": "k * exp(12 * x)", "dirichlet": {11: "293 + sin(pi * y) + abs(y - 0.5)"}},
         {"conductivity": "k * x * (2 + sin(9 * y))", "dirichlet": {12: bell(0.2, y=0.4)}},
-        {"source": bell(0.06, x="a / 4", y=0.5), "flux": {12: "cos(5 * a * y)"}},
+        {"source": bell(0.06, x="a / 4", y=0.5), "flux": {12: "cos(3 * a * y)"}},
         {"source": dict.fromkeys([1, 2], bell(0.04, x="0.2 + a / 99", y=0.5))},
     ):
         assert not doubts_of(mesh, **table), table
@@ -261,3 +261,14 @@ def test_a_moving_source_is_right_to_a_percent_or_named():
         laws = {"k": uniform(1, 2), "a": uniform(0.5499, 0.5501)}
         result = run(problem, laws, training={"samples": 4})
         assert result.warned("narrow feature") == (abs(result.at("f11", k=1.5, a=0.55) + 1) > 0.01)
+
+
+@parallel(1, 2, 3)
+def test_a_spot_that_is_too_narrow_only_in_some_draws_is_named():
+    """The flux is minus the spot's integral, 1, at any width."""
+    problem = {"mesh": mesh_file(square(20)), "conductivity": 1, "dirichlet": {11: 0}}
+    problem["source"] = "exp(-((x - 0.5)^2 + (y - 0.5)^2) / w^2) / (pi * w^2)"
+    for least, is_named in (0.003, True), (0.06, False):
+        result = run(problem | {"outputs": FLUXES}, {"w": uniform(least, 0.2)})
+        assert result.warned("narrow feature", "where w = ") == is_named
+        assert (abs(result.at("f11", w=1.05 * least) + 1) > 0.01) == is_named

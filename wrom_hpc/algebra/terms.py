@@ -127,7 +127,7 @@ class Terms:
         """Tabulate each term's share of every entry that couples two free dofs."""
         coupled = kept & self.free[rows] & (fetch(1.0 * self.free, columns, self.comm) > 0)
         fixed = (columns == rows + first_row) & ~self.free[rows]
-        kept = self._kept = coupled | fixed
+        kept = coupled | fixed
         slots = _integers(np.cumsum(kept) - 1)
         self.fixed_entries = slots[fixed]
         inside = [coupled[at] for at in positions]
@@ -154,12 +154,6 @@ class Terms:
         self.shares.multTranspose(self._theta, self._entries)
         entries = self._entries.array
         entries[self.fixed_entries] = diagonal
-        return entries
-
-    def entries_of(self, matrix: Any) -> np.ndarray:
-        """The like of any matrix in the terms' whole pattern, with zero for the Dirichlet dofs."""
-        entries = matrix.getValuesCSR()[2][self._kept]
-        entries[self.fixed_entries] = 0.0
         return entries
 
     def filled(self, entries: np.ndarray, out: Any = None) -> Any:

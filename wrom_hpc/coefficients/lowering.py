@@ -70,7 +70,6 @@ class Lowered:
 
     Attributes:
         operands: what the `integrand`'s operands are of u or v.
-        coefficients: each of its blocks in UFL.
     """
 
     def __init__(self, expression: Any, u: Any, v: Any, names: Mapping[Any, str]) -> None:
@@ -88,13 +87,13 @@ class Lowered:
         self.operands = [o for o in every if {o.name("u"), o.name("v")} & self._variables.keys()]
         flows = {i: self._by(scalar, each.name("v")) for i, each in enumerate(self.operands)}
         self._flows = {i: flow for i, flow in flows.items() if not isinstance(flow, Zero)}
-        blocks, self.coefficients = self._blocks()
+        blocks = self._blocks()
         names_of_u = tuple(each.name("u") for each in self.operands)
         nodes = tuple(map(self._node, self._flows.values()))
         self.integrand = Integrand(self._graph, names_of_u, tuple(self._flows), nodes, blocks, {})
 
-    def _blocks(self) -> tuple[tuple[Block, ...], list[Any]]:
-        pairs, coefficients = defaultdict(list), {}
+    def _blocks(self) -> tuple[Block, ...]:
+        pairs = defaultdict(list)
         for i, flow in self._flows.items():
             for j, operand in enumerate(self.operands):
                 if not isinstance(entry := self._by(flow, operand.name("u")), Zero):
@@ -104,9 +103,7 @@ class Lowered:
                         "diffusion" if diffuses else "reaction" if i == j else "drift",
                     )
                     pairs[key].append((i, j))
-                    coefficients[key] = entry
-        blocks = (Block(node, tuple(own), kind) for (node, kind), own in pairs.items())
-        return tuple(blocks), list(coefficients.values())
+        return tuple(Block(node, tuple(own), kind) for (node, kind), own in pairs.items())
 
     @cached_property
     def differentiable(self) -> Integrand:

@@ -6,20 +6,22 @@ points in each of E cells or facets, and values there broadcast to (E, P, B).
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from typing import Any
 
-import firedrake
 import numpy as np
 import ufl
 
+from wrom_hpc.algebra.assembly import Product
 from wrom_hpc.algebra.halo import Halo
 from wrom_hpc.coefficients.gauss_points import GaussPoints, as_rows
 from wrom_hpc.coefficients.lowering import Lowered, Operand
 from wrom_hpc.coefficients.symbols import Symbols
 from wrom_hpc.online.quadrature.graph import Block, Integrand
+from wrom_hpc.online.quadrature.hoisting import Hoisted
 from wrom_hpc.reading.expressions import COORDINATES, Expression
 
 Values = Sequence[np.ndarray]
@@ -76,12 +78,16 @@ class MeshTerm:
         """That of the rows of its `matrix`."""
         return self._table(operand).shape[:2]
 
+    def dofs(self, component: tuple[int, ...]) -> np.ndarray:
+        """(E, m): those of a component in each cell."""
+        space = self.symbols.space
+        offset = int(np.arange(space.block_size).reshape(space.value_shape)[component])
+        return space.block_size * space.cell_node_map().values[self.points.cells] + offset
+
     def matrix(self, operand: Operand) -> Any:
         """A sparse matrix from a function to that operand of it."""
         if operand not in self._matrices:
-            space = self.symbols.space
-            dofs = space.block_size * space.cell_node_map().values[self.points.cells]
-            dofs += np.arange(space.block_size).reshape(space.value_shape)[operand.component]
+            space, dofs = self.symbols.space, self.dofs(operand.component)
             width = space.block_size * space.node_set.total_size
             self._matrices[operand] = as_rows(self._table(operand), dofs, width)
         return self._matrices[operand]
@@ -89,15 +95,34 @@ class MeshTerm:
     def sampled(self, operand: Operand, columns: np.ndarray) -> np.ndarray:
         return (self.matrix(operand) @ columns).reshape(*self.shape(operand), columns.shape[1])
 
-    def known(self, names: frozenset[str], values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    def _interpolated(self, columns: np.ndarray) -> np.ndarray:
+        return (self.linear @ columns).reshape(*self.points.weights.shape, columns.shape[1])
+
+    def _coordinates(self, names: frozenset[str]) -> dict[str, np.ndarray]:
+        axes = zip(COORDINATES, self.symbols.vertices.points.T[..., None], strict=False)
+        return {name: self._interpolated(axis) for name, axis in axes if name in names}
+
+    def _varying(self, names: frozenset[str], values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        vertices = self.symbols.vertices
+        fields = {n: self._interpolated(vertices.field(n, values)) for n in vertices.stacked(names)}
+        return {name: values[name] for name in values.keys() & names} | fields
+
+    def named(self, names: frozenset[str], values: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """The parameters, coordinates and fields among `names`, from parameter values (B,)."""
-        vertices, known = self.symbols.vertices, {n: values[n] for n in values.keys() & names}
-        columns = dict(zip(COORDINATES, vertices.points.T[..., None], strict=False))
-        columns |= {name: vertices.field(name, values) for name in vertices.stacked(names)}
-        for name in columns.keys() & names:
-            shape = *self.points.weights.shape, columns[name].shape[1]
-            known[name] = (self.linear @ columns[name]).reshape(shape)
-        return known
+        return self._varying(names, values) | self._coordinates(names)
+
+    @cached_property
+    def _hoisted(self) -> Hoisted:
+        own, places = self.integrand, self._coordinates(self.integrand.names)
+        return Hoisted(own.graph, own.flows + own.stiffness, places, self.symbols.parameters)
+
+    def known(self, values: Mapping[str, np.ndarray]) -> dict[Any, Any]:
+        """What the flows and the blocks need beside the solution, from parameter values (B,)."""
+
+        def shaped(factors: np.ndarray, table: np.ndarray) -> np.ndarray:
+            return (table.T @ factors).reshape(*self.points.weights.shape, factors.shape[1])
+
+        return self._varying(self.integrand.names, values) | self._hoisted.at(values, shaped)
 
     def leaves(
         self, known: Mapping[str, Any], whole: np.ndarray, varying: np.ndarray
@@ -133,15 +158,11 @@ class MeshTerm:
             fluxes = (tests @ each for tests, each in zip(self.flux_tests, rows, strict=False))
             return reduce(np.add, sums), reduce(np.add, fluxes, np.zeros(1))
 
-    def definite(self, leaves: Mapping[str, Any]) -> Values:
-        """For each block, its share of the Jacobian's definite part."""
-        pairs = zip(self.integrand.blocks, self.at(self.integrand.stiffness, leaves), strict=True)
-        return [block.definite(values) for block, values in pairs]
-
     def linearise(self, leaves: Mapping[str, Any]) -> None:
         """Take the definite part there, averaged over each cell, as `reference`."""
         shares = self.points.weights / self.points.weights.sum(axis=1, keepdims=True)
-        finite = (np.nan_to_num(each[..., 0], posinf=0.0) for each in self.definite(leaves))
+        definite = self.integrand.definite(self.at(self.integrand.stiffness, leaves))
+        finite = (np.nan_to_num(each[..., 0], posinf=0.0) for each in definite)
         self.reference = [(shares * each).sum(axis=1) for each in finite]
 
     def reference_flows(self, columns: np.ndarray) -> Values:
@@ -154,12 +175,13 @@ class MeshTerm:
                 flows[tests.index(i)] += values[:, None, None] * operand
         return list(flows)
 
-    def ratios(self, leaves: Mapping[str, Any]) -> Iterator[np.ndarray]:
-        """The eigenvalues of the definite part against the reference's, at each point."""
-        blocks, stiffness = self.integrand.blocks, self.definite(leaves)
+    def ratios(self, stiffness: Values) -> Iterator[np.ndarray]:
+        """The eigenvalues of a definite part against the reference's, at each point."""
+        blocks = self.integrand.blocks
         if all(i == j for block in blocks if block.kind != "drift" for i, j in block.pairs):
             for values, reference in zip(stiffness, self.reference, strict=True):
-                yield values[reference > 0] / reference[reference > 0, None, None]
+                rows = slice(None) if (reference > 0).all() else reference > 0
+                yield values[rows] / reference[rows, None, None]
             return
         count = len(self.lowered.operands)
         own, reference = np.zeros((2, *self.points.weights.shape, count, count))
@@ -188,17 +210,26 @@ class MeshTerm:
             if block.kind != "drift":
                 yield number, partial(self._flow, block)
 
-    def jacobian(self, is_definite: Any) -> Any:
-        """The bilinear form; only its definite part, while the `Constant` `is_definite` is 1."""
-        trial, test = firedrake.TrialFunction(self.symbols.space), self.symbols.v
-        operands, form = self.lowered.operands, ufl.Form([])
-        for block, entry in zip(self.integrand.blocks, self.lowered.coefficients, strict=True):
-            if block.kind != "diffusion":
-                kept = ufl.max_value(entry, 0) if block.kind == "reaction" else 0
-                entry = ufl.conditional(is_definite > 0, kept, entry)
-            products = sum(operands[j].of(trial) * operands[i].of(test) for i, j in block.pairs)
-            form += self.integral(entry, products)
-        return form
+    def products(self, stiffness: Values) -> dict[Any, list[Product]]:
+        """The Jacobian with these blocks, as an `Assembly` takes it, by its pairs of components."""
+        operands, found = self.lowered.operands, defaultdict(list)
+        for block, values in zip(self.integrand.blocks, stiffness, strict=True):
+            if not values.any():
+                continue
+            factors = self.points.weights * values[..., 0]
+            if all(self.shape(operands[i])[1] == 1 for pair in block.pairs for i in pair):
+                factors = factors @ np.ones((factors.shape[1], 1))
+            for test, trial in ((operands[i], operands[j]) for i, j in block.pairs):
+                own = factors, self._table(test), self._table(trial)
+                found[test.component, trial.component].append(own)
+        return found
+
+    @cached_property
+    def couplings(self) -> list[Any]:
+        """All pairs of components that `products` can have."""
+        operands, blocks = self.lowered.operands, self.integrand.blocks
+        pairs = (pair for block in blocks for pair in block.pairs)
+        return sorted({(operands[i].component, operands[j].component) for i, j in pairs})
 
 
 @dataclass(frozen=True)

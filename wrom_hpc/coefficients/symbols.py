@@ -153,12 +153,3 @@ class Symbols:
 
     def of(self, formula: Expression) -> Any:
         return _Translation(self.__getitem__, formula.names.difference(COORDINATES))(formula.tree)
-
-    def assign(self, values: Mapping[str, np.ndarray]) -> None:
-        """Move to the parameter point with these values, each (1,). Collective."""
-        for name in self._terminals.keys() & self.parameters:
-            self._terminals[name].dat.data[:] = values[name]
-        for name in self.vertices.stacked(self._terminals):
-            self._terminals[name].dat.data_wo_with_halos[:] = self.vertices.field(name, values)[
-                :, 0
-            ]

@@ -1,25 +1,23 @@
 """The residual and the matrices of a problem that is not affine. Everything is collective.
 
-The residual is the quadrature with all of the mesh's points, so a formula and its domain are the
-same offline and online. Firedrake assembles the matrices.
+Both are the quadrature with all of the mesh's points, so a formula and its domain are the same
+offline and online.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import firedrake
 import numpy as np
-import ufl
 from mpi4py import MPI
 from scipy import sparse
 
+from wrom_hpc.algebra.assembly import Assembly
 from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.coefficients.lowering import Operand
-from wrom_hpc.coefficients.mesh_terms import MeshTerm, NonAffine
+from wrom_hpc.coefficients.mesh_terms import MeshTerm, NonAffine, Values
 from wrom_hpc.full.lifting import Lifting
 from wrom_hpc.online.quadrature.continuation import ON_THE_WAY
 from wrom_hpc.runtime.collective import largest, middles, total
@@ -33,9 +31,14 @@ class Equations:
 
     def __init__(self, operator: Operator, lifting: Lifting, nonaffine: NonAffine) -> None:
         self.operator, self.lifting, self.nonaffine = operator, lifting, nonaffine
-        self._is_definite = firedrake.Constant(0.0)
-        self._form = sum((t.jacobian(self._is_definite) for t in nonaffine.terms), ufl.Form([]))
-        self._matrices = operator.discretisation.matrices(itertools.repeat(self._form))
+        pattern, numbers = operator.energy.mean_matrix, nonaffine.halo.numbers
+        self._assemblies = [
+            {
+                pair: Assembly(pattern, *(numbers[term.dofs(each)] for each in pair))
+                for pair in term.couplings
+            }
+            for term in nonaffine.terms
+        ]
 
     def by_name(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.operator.energy.parameters.names, points.T, strict=True))
@@ -46,15 +49,16 @@ class Equations:
         varying = self.nonaffine.halo.spread(liftings - levels[:, None] + solutions)
         return varying + levels, varying
 
-    def entries(self, point: np.ndarray, whole: np.ndarray, definite: bool) -> Any:
-        """Those of the Jacobian of the terms that are not affine, for `Terms.filled`."""
-        if self._form.empty():
-            return 0.0
-        symbols = self.nonaffine.symbols
-        symbols.assign(self.by_name(point[None]))
-        symbols.u.dat.data_wo_with_halos.reshape(-1)[:] = whole[:, 0]
-        self._is_definite.dat.data[:] = definite
-        return self.operator.terms.entries_of(next(self._matrices))
+    def add_entries(self, entries: np.ndarray, stiffnesses: list[Values]) -> None:
+        """Add the terms' matrices with these blocks to `entries`, as `Terms.filled` takes them."""
+        fixed = entries[self.operator.terms.fixed_entries]
+        for term, own, blocks in zip(
+            self.nonaffine.terms, self._assemblies, stiffnesses, strict=True
+        ):
+            products = term.products(blocks)
+            for pair, assembly in own.items():
+                entries += assembly.entries(products[pair])
+        entries[self.operator.terms.fixed_entries] = fixed
 
 
 class Equation:
@@ -74,7 +78,7 @@ class Equation:
         self._theta = equations.lifting.coefficients.operator(point[None])
         self._weights = self._operator.discretisation.weights(self._theta[0], reference=0.0)
         self._lifting, values = equations.lifting.at(point[None]), equations.by_name(point[None])
-        self._known = [term.known(term.integrand.names, values) for term in self._terms]
+        self._known = [term.known(values) for term in self._terms]
         rest = equations.nonaffine.rest
         self.rest = (0.0 if rest is None else rest.evaluate(values)) * self._free
 
@@ -88,11 +92,15 @@ class Equation:
     def move(self, solution: np.ndarray) -> str:
         """Returns the key of a term that is not finite there; else ""."""
         self._solution, terms = solution, self._terms
-        self._whole, varying = self._shared.columns(self._lifting, solution[None])
-        self._leaves = [
-            t.leaves(k, self._whole, varying) for t, k in zip(terms, self._known, strict=True)
-        ]
-        flows = (t.at(t.integrand.flows, each) for t, each in zip(terms, self._leaves, strict=True))
+        columns = self._shared.columns(self._lifting, solution[None])
+        self._leaves = [t.leaves(k, *columns) for t, k in zip(terms, self._known, strict=True)]
+        flows, self._blocks = [], []
+        for term, leaves in zip(terms, self._leaves, strict=True):
+            # A linear problem's blocks are a part of its flows, and are always wanted.
+            own, is_linear = term.integrand, not self._shared.nonaffine.nonlinear
+            found = term.at(own.flows + own.stiffness * is_linear, leaves)
+            flows.append(found[: len(own.flows)])
+            self._blocks += [found[len(own.flows) :]] * is_linear
         self._sums, self._fluxes = zip(*map(MeshTerm.tested, terms, flows), strict=True)
         faults = (index for index, each in enumerate(self._sums) if not np.isfinite(each).all())
         first = self._comm.allreduce(next(faults, len(terms)), op=MPI.MIN)
@@ -180,15 +188,23 @@ class Equation:
         """
         energy = self._operator.energy
         affine = self._weights + shift * energy.mean_weights * energy.symmetric.in_norm
-        return self._shared.entries(
-            self._point, self._whole, definite
-        ) + self._operator.terms.entries(affine)
+        entries = self._operator.terms.entries(affine).copy()
+        self._shared.add_entries(entries, self._stiffnesses(definite))
+        return entries
+
+    def _stiffnesses(self, definite: bool) -> list[Values]:
+        terms = self._terms
+        self._blocks = self._blocks or [
+            t.at(t.integrand.stiffness, each) for t, each in zip(terms, self._leaves, strict=True)
+        ]
+        pairs = zip(terms, self._blocks, strict=True)
+        return [term.integrand.definite(own) if definite else own for term, own in pairs]
 
     def ends(self) -> tuple[float, float]:
         """alpha and beta, as in `Systems`, for the definite part."""
         low, high = 1.0, 1.0
-        for term, leaves in zip(self._terms, self._leaves, strict=True):
-            for ratios in term.ratios(leaves):
+        for term, stiffness in zip(self._terms, self._stiffnesses(True), strict=True):
+            for ratios in term.ratios(stiffness):
                 low, high = ratios.min(initial=low), ratios.max(initial=high)
         negated, high = largest(self._comm, [-low, high])
         alphas, betas = self._operator.energy.ends(self._theta)

@@ -167,7 +167,7 @@ class Candidates:
                 self._full.lifting.at(points[block]), coordinates[block] @ self._basis
             )
             for term, own in zip(self._nonaffine.terms, sums, strict=True):
-                known = term.known(term.integrand.names, equations.by_name(points[block]))
+                known = term.known(equations.by_name(points[block]))
                 with np.errstate(all="ignore"):
                     own[block] = self._tested(
                         term, term.at(term.integrand.flows, term.leaves(known, *columns))

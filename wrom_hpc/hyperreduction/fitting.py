@@ -18,7 +18,6 @@ from wrom_hpc.hyperreduction import nnls
 from wrom_hpc.hyperreduction.candidates import Candidates, Pool, quadrature_of, with_quadrature
 from wrom_hpc.hyperreduction.decay import Decay
 from wrom_hpc.hyperreduction.misfits import Misfits
-from wrom_hpc.online.coefficients import known_at
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.quadrature.terms import FINEST, Quadrature, Term, joined
 from wrom_hpc.reduction.space import same_modes
@@ -174,7 +173,7 @@ class Fitting:
     ) -> Generator[int, None, Term]:
         """One term. `weights` are those of this rank's candidates, and are improved in place."""
         full, world, term = self._full, self._team.world, pool.term
-        known = known_at(term, term.integrand.names, full.equations.by_name(states.points))
+        known = term.known(full.equations.by_name(states.points))
         whole = np.hstack([full.coefficients.lifting(states.points), states.coordinates])
         flows = np.stack(term.at(term.integrand.flows, known, whole), axis=1)
         flows, tests = np.concatenate([flows, pool.reference]), self._tests(pool)

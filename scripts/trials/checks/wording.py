@@ -12,6 +12,7 @@ from scripts.trials.evidence import above, rms, spread_at
 from scripts.trials.excuses import cause_of, named_in
 from scripts.trials.loads import Box, Spot
 from scripts.trials.reference import Reference
+from wrom_hpc.online.model import data_of
 
 # A run warns at 5% of a deviation, or 10% for the mesh. Below this share there is nothing to say.
 _NEEDLESS = 0.02
@@ -100,8 +101,15 @@ def _mesh(evidence, sentence):
 
 
 def _heavy_tail(evidence, sentence):
-    named = _outputs_in(evidence, ".*", sentence)
-    return all(stats.kurtosis(evidence.laws[s], fisher=False) > 7 for s in named)
+    """The judge's own sample must show it; or else a far wider one, for a tail beyond both."""
+    run, named = evidence.run, _outputs_in(evidence, ".*", sentence)
+    if all(stats.kurtosis(evidence.laws[s], fisher=False) > 7 for s in named):
+        return True
+    space = data_of(run.model).parameters
+    scores = 2 * np.random.default_rng(0).normal(size=(4000, space.dimension))
+    far = run.outputs(space.quantile(stats.norm.cdf(scores)))
+    laws = ((evidence.laws[s], far[:, s]) for s in named)
+    return all(np.nanmax(abs(wide - law.mean())) > 15 * law.std() for law, wide in laws)
 
 
 def _failures(evidence, sentence):

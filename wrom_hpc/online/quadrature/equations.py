@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.online.affine import AffineSystem
-from wrom_hpc.online.coefficients import known_at
 from wrom_hpc.online.kernel import compiled_packed_solver
-from wrom_hpc.online.quadrature.terms import Quadrature, Term, Values
+from wrom_hpc.online.quadrature.terms import Quadrature, Term
 
 ALL = slice(None)
 Rows = np.ndarray | slice
@@ -28,7 +27,7 @@ class Equations:
         self.gammas = affine.coefficients.lifting(points)
         self._vectors, self._whole = self.load @ affine.load, affine.load.shape[1]
         self.values = dict(zip(affine.coefficients.operator.names, points.T, strict=True))
-        self._known = [known_at(t, t.integrand.names, self.values) for t in quadrature.terms]
+        self._known = [term.known(self.values) for term in quadrature.terms]
         blocks = [block for term in quadrature.terms for block in term.integrand.blocks]
         self.is_symmetric = affine.symmetric and all(block.is_symmetric for block in blocks)
 
@@ -89,7 +88,7 @@ class Equations:
             for term, known, states in self.terms(coordinates, rows):
                 flows, stiffness = term.linearised(known, states)
                 residuals += term.tested(flows, modes)
-                kept = _definite(term, stiffness) if definite else stiffness
+                kept = term.integrand.definite(stiffness) if definite else stiffness
                 term.add_jacobians(matrices, kept, modes, size == self._whole)
         return residuals, matrices
 
@@ -121,10 +120,6 @@ class Equations:
         if kernel is None or kernel(*vectors.shape, triangles, vectors):
             raise MemoryError(f"no memory for reduced systems of size {vectors.shape[1]}")
         return vectors
-
-
-def _definite(term: Term, stiffness: Values) -> Values:
-    return [b.definite(values) for b, values in zip(term.integrand.blocks, stiffness, strict=True)]
 
 
 def steps(matrices: np.ndarray, residuals: np.ndarray) -> np.ndarray:

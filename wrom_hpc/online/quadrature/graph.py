@@ -36,7 +36,7 @@ class Graph:
     def __init__(self, operations: Mapping[Any, Callable[..., Any]] = OPERATIONS) -> None:
         self.nodes: list[tuple[Any, ...]] = []
         self._operations, self._numbers = operations, dict[tuple[Any, ...], int]()
-        self._plans: dict[tuple[int, ...], dict[int, list[int]]] = {}
+        self._plans: dict[Any, dict[int, list[int]]] = {}
 
     def add(self, operation: Any, *operands: Any) -> int:
         """The number of this node."""
@@ -53,30 +53,44 @@ class Graph:
             self.nodes.append(node)
         return self._numbers[node]
 
-    def _plan(self, wanted: tuple[int, ...]) -> dict[int, list[int]]:
+    def copy(self) -> Graph:
+        other = Graph(self._operations)
+        other.nodes, other._numbers = [*self.nodes], {**self._numbers}
+        return other
+
+    def operands(self, index: int) -> list[int]:
+        return [each for each in self.nodes[index][1:] if isinstance(each, int)]
+
+    def _plan(self, wanted: tuple[int, ...], given: tuple[int, ...] = ()) -> dict[int, list[int]]:
         """The nodes that are needed, in order, each with those that it is the last to use."""
-        if wanted not in self._plans:
+        if (wanted, given) not in self._plans:
             needed, plan = {*wanted}, {}
             for index in range(max(wanted, default=-1), -1, -1):
                 if index in needed:
-                    operands = {each for each in self.nodes[index][1:] if isinstance(each, int)}
+                    operands = set() if index in given else {*self.operands(index)}
                     plan[index] = [*operands - needed]
                     needed |= operands
-            self._plans[wanted] = dict(reversed(plan.items()))
-        return self._plans[wanted]
+            self._plans[wanted, given] = dict(reversed(plan.items()))
+        return self._plans[wanted, given]
 
     def leaves(self, wanted: Iterable[int]) -> frozenset[str]:
         """The names that these nodes depend on."""
         nodes = (self.nodes[index] for index in self._plan(tuple(wanted)))
         return frozenset(node[1] for node in nodes if node[0] == "leaf")
 
-    def evaluate(self, wanted: Sequence[int], leaves: Mapping[str, Any]) -> list[Any]:
-        """Each node has the shape to which its own leaves broadcast; NaN outside its domain."""
+    def evaluate(self, wanted: Sequence[int], leaves: Mapping[Any, Any]) -> list[Any]:
+        """Each node has the shape to which its own leaves broadcast; NaN outside its domain.
+
+        `leaves` has them by name, and may have the values of any other nodes by number.
+        """
         values: dict[int, Any] = {}
+        given = tuple(key for key in leaves if isinstance(key, int))
         with np.errstate(all="ignore"):
-            for index, finished in self._plan(tuple(wanted)).items():
+            for index, finished in self._plan(tuple(wanted), given).items():
                 operation, *operands = self.nodes[index]
-                if operation == "leaf":
+                if index in leaves:
+                    values[index] = leaves[index]
+                elif operation == "leaf":
                     values[index] = leaves[operands[0]]
                 elif operation == "number":
                     values[index] = np.float64(operands[0])
@@ -140,6 +154,10 @@ class Integrand:
     def reactions(self) -> tuple[Block, ...]:
         """Where one of these is negative, a source grows with the solution."""
         return tuple(block for block in self.blocks if block.kind == "reaction")
+
+    def definite(self, stiffness: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each block's share of the definite part, from its values."""
+        return [block.definite(own) for block, own in zip(self.blocks, stiffness, strict=True)]
 
     def to_data(self) -> dict[str, Any]:
         if not all(isinstance(node[0], str) for node in self.graph.nodes):

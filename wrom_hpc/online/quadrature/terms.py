@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from wrom_hpc.online.coefficients import known_at
 from wrom_hpc.online.quadrature.graph import Block, Integrand
-from wrom_hpc.reading.expressions import Expression
+from wrom_hpc.online.quadrature.hoisting import Hoisted
+from wrom_hpc.reading.expressions import COORDINATES, Expression
 
 _ARRAYS = ("weights", "offsets", "slopes", "table")
 FINEST = 3e-8  # the least relative error that the fit of a quadrature resolves
@@ -46,6 +48,19 @@ class Term:
     def subset(self, points: np.ndarray, weights: np.ndarray) -> Term:
         arrays: dict[str, Any] = {n: getattr(self, n).take(points, axis=-1) for n in _ARRAYS}
         return replace(replace(self, **arrays), weights=weights)
+
+    @cached_property
+    def _hoisted(self) -> Hoisted:
+        own = self.integrand
+        pairs = zip(self.variables, self.offsets, strict=True)
+        places = {name: row[None] for name, row in pairs if name in COORDINATES}
+        parameters = own.names.difference(self.variables, own.operands)
+        return Hoisted(own.graph, own.flows + own.stiffness, places, parameters)
+
+    def known(self, values: Mapping[str, np.ndarray]) -> dict[Any, np.ndarray]:
+        """What does not depend on the solution, to broadcast to (B, M), from values (B,)."""
+        hoisted = self._hoisted.at(values, lambda factors, table: factors.T @ table)
+        return known_at(self, self.integrand.names, values) | hoisted
 
     def at(self, nodes: Sequence[int], known: Mapping[str, Any], states: np.ndarray) -> Values:
         """Nodes of the graph, for the coefficients (B, L + n) of the liftings and of n modes."""

@@ -11,6 +11,7 @@ import numpy as np
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import estimators
 from wrom_hpc.online.uncertainty.empirical import Empirical
+from wrom_hpc.online.uncertainty.far_tails import FarTail
 from wrom_hpc.online.uncertainty.mesh_error import is_noise, mesh_error
 from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors, is_constant, noise_of
 
@@ -64,6 +65,7 @@ class Assessment:
         self.count, self.mean, self.deviation = law.count, law.ordered.mean(), law.ordered.std()
         self.is_constant = is_constant(data, comparison, index, self.mean, self.deviation)
         self.tail_count = None if self.is_constant else estimators.tail_count(law.ordered)
+        self.far_tail: FarTail | None = None  # for whoever has the samples' points to set
         self.quantiles = estimators.quantiles(replicates, law, levels)
         shares, errors = estimators.exceedance(replicates, thresholds)
         # Replicates that all agree say only that one sample's worth is not resolved.

@@ -165,14 +165,20 @@ def _mesh_error(findings: Findings) -> str:
 
 
 def _heavy_tails(findings: Findings) -> str:
-    heavy = [each for each in findings.outputs if each.tail_count]
+    heavy = [each for each in findings.outputs if each.tail_count or each.far_tail]
     if not heavy or _failures(findings):
         return ""
-    worst = min(heavy, key=lambda each: each.tail_count or 0.0)
+    worst = min(heavy, key=lambda each: each.tail_count or np.inf)
     others = listing([findings.name(each) for each in heavy if each is not worst], _MOST_NAMED)
+    sign = f"about {worst.tail_count or 0:.0f} of the {worst.count:,} samples carry its variance"
+    if not worst.tail_count and (far := worst.far_tail):
+        sign = (
+            f"all {worst.count:,} samples miss it: with a probability of about "
+            f"{far.probability:.0e} the model reaches {far.value:.3g}, which would raise its "
+            f"deviation from {worst.deviation:.2g} to {far.deviation:.2g}"
+        )
     return (
-        f"the output {show(findings.name(worst))} has so heavy a tail that about "
-        f"{worst.tail_count:.0f} of the {worst.count:,} samples carry its variance, so the "
+        f"the output {show(findings.name(worst))} has so heavy a tail that {sign}, so the "
         "standard errors of its mean, deviation and Sobol indices are unreliable"
         f"{f', as are those of {others}' * bool(others)}; raise statistics.samples, narrow the "
         "parameters' bounds, or go by the quantiles"

@@ -31,8 +31,9 @@ DEFAULTS: dict[str, Any] = {
 # Sobol indices cost K + 1 more solves a point, so past this K they take a share of the points.
 _FULL_SOBOL_DIMENSION = 10
 _LEAST_SOBOL_SAMPLES = 8192
-# A solve with a quadrature costs far more, so there they get about as many solves as the moments.
-_LEAST_IF_COSTLY = 2048
+# A solve with a quadrature, or with so many modes, costs far more. There they get about as many
+# solves as the moments.
+_COSTLY_SIZE, _LEAST_IF_COSTLY = 180, 2048
 _MOST_TRACKED = 64  # parameters, whose extreme samples are remembered
 # Work arrays of one output's length that are held beside the sampled outputs.
 _WORK_ARRAYS = 6
@@ -141,9 +142,9 @@ def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     """How many of each replicate's leading points also serve the Sobol indices."""
     dimension = len(data.parameters.groups)
     share = max(samples * _FULL_SOBOL_DIMENSION // dimension, _LEAST_SOBOL_SAMPLES)
-    if data.system.is_costly:
-        share = max(samples // (dimension + 1), _LEAST_IF_COSTLY)
-    return replicate_sizes(min(samples, share))
+    solves = 1 if data.system.is_costly else max(_COSTLY_SIZE / max(data.size, 1), 1) ** 3
+    affordable = max(int(solves * samples / (dimension + 1)), _LEAST_IF_COSTLY)
+    return replicate_sizes(min(samples, share, affordable))
 
 
 def _states(data: ModelData, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

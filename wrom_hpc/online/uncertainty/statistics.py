@@ -11,6 +11,7 @@ from wrom_hpc.online.uncertainty import estimators
 from wrom_hpc.online.uncertainty.assessment import Assessment
 from wrom_hpc.online.uncertainty.doubts import Findings, doubts
 from wrom_hpc.online.uncertainty.draws import draws, replicate_sizes
+from wrom_hpc.online.uncertainty.far_tails import far_tails
 from wrom_hpc.online.uncertainty.model_error import Comparison
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, sample, sobol_sizes
 
@@ -24,11 +25,13 @@ def statistics(
     if replicates is None:
         replicates = list(sample(data, settings, range(len(replicate_sizes(settings.samples)))))
     failed_share = sum(np.count_nonzero(~each.solved) for each in replicates) / settings.samples
-    if not (replicates := [each for each in replicates if each.solved.any()]):
+    if failed_share == 1:
         raise InputError(
             f"the model has no stable solution at any of the {settings.samples:,} samples; raise "
             "statistics.samples"
         )
+    beyond = far_tails(data, settings, replicates)
+    replicates = [each for each in replicates if each.solved.any()]
     size, comparison = data.size, Comparison.of(data)
     indices = estimators.sobol_indices(np.array([each.sobol_sums for each in replicates]))
     bounds = _sample_bounds(data, size, settings)
@@ -41,6 +44,8 @@ def statistics(
             own := Assessment(data, comparison, s, values, settings.quantiles, limits)
         )
         mean, std = estimators.mean_and_deviation(values, settings.method == "monte-carlo")
+        if s in beyond and not own.is_constant:
+            own.far_tail = beyond[s].if_above(*std)
         varies = np.nan if own.is_constant else 1.0
         value, error = (
             _by_key(own, own.quantiles[part], own.exceedance[part])

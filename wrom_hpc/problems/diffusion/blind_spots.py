@@ -24,6 +24,7 @@ from wrom_hpc.runtime.collective import total
 # finer meshes measure the error. Such cells are named if they err by the second share of the whole,
 # and so are any whose errors add up to that.
 _WRONG, _MATTERS = 0.05, 0.01
+_IN_A_TAIL = 0.3  # what an error counts for at rare values of the parameters
 # A cubature that ends early is unsettled if two rules differ by the first share of its integral, or
 # if intervals leave room for the second. They overstate an error some hundred times.
 _DISAGREEMENT, _HIDDEN = 0.02, 3.0
@@ -81,6 +82,19 @@ class Examined:
 def _operands(node: ast.expr) -> list[ast.expr]:
     children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
     return [each for each in children if isinstance(each, ast.expr)]
+
+
+def shaping_names(formula: Expression) -> set[str]:
+    """The names that share a function, a power or a divisor with a coordinate."""
+    found = set[str]()
+    for node in ast.walk(formula.tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+            node = node.right
+        elif not (isinstance(node, ast.Call) or isinstance(getattr(node, "op", None), ast.Pow)):
+            continue
+        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        found |= names if names.intersection(COORDINATES) else set()
+    return found
 
 
 def switched_parts(
@@ -179,18 +193,35 @@ def _missed(watched: Watched, cubature: Cubature, what: str) -> BlindSpot | None
         watched.key,
         gross / scale,
         f"near {place} it gets {got:.3g} of {what} of {whole:.3g}"
+        + " in the cells that it sees worst" * bool(abs(whole) < scale * 0.9)
         + ", in a part that the solution or a parameter may switch on" * bool(watched.switches),
         "raise problem.refine, or refine problem.mesh there",
     )
 
 
 def examined(
-    watched: Watched, patches: Patches, outer: np.ndarray, comm: Any, values: Mapping[str, Any]
+    watched: Watched,
+    patches: Patches,
+    outer: np.ndarray,
+    comm: Any,
+    values: Mapping[str, Any],
+    tail: str,
 ) -> Examined:
     """For one value of each name: a number, or the values at the vertices. Collective.
 
-    `outer` is true for the vertices on the mesh's boundary.
+    `outer` is true for the vertices on the mesh's boundary. `tail` has words for rare values.
     """
+    found = _examined(watched, patches, outer, comm, values)
+    if not (tail and (spot := found.spot)):
+        return found
+    return replace(
+        found, spot=replace(spot, share=_IN_A_TAIL * spot.share, words=spot.words + tail)
+    )
+
+
+def _examined(
+    watched: Watched, patches: Patches, outer: np.ndarray, comm: Any, values: Mapping[str, Any]
+) -> Examined:
     formula, is_level = watched.formula, watched.kind == "level"
     cubature = Cubature(patches, Integrands([formula], values), comm, is_level)
     spot = _missed(watched, cubature, "a bump" if is_level else "an integral")

@@ -6,7 +6,7 @@ Everything else is watched, and named if the rule gets it wrong: see `blind_spot
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -26,6 +26,7 @@ from wrom_hpc.problems.diffusion.blind_spots import (
     Watched,
     doubt_blind_spots,
     examined,
+    shaping_names,
     switched_parts,
     that_matter,
     unsettled,
@@ -42,7 +43,10 @@ _FINER = 0.03
 _JUDGING, _FITTING = 1e-3, 1e-5
 # Its pieces: those of a Gaussian in 3-D, at that tolerance, are about half of these.
 _BUDGET = 2**17
+# A formula is also searched in the tails of this probability, of up to so many parameters.
+_TAIL, _MOST_SHAPING = 1e-3, 12
 
+Values = Mapping[str, float]
 # The cells of a source or a conductivity, or a group of facets.
 Place = np.ndarray | Boundary
 
@@ -131,13 +135,24 @@ class Features:
             draws = self._draws(watched.formula, typical)
             for part in watched, *switched_parts(watched, self.formulas.solution, draws):
                 varies = not part.formula.names.issubset(COORDINATES)
-                own = draws if varies else draws[:1]
-                if own := [each for each in own if may_hide(part.formula, each, comm)]:
+                own = [(each, "") for each in (draws if varies else draws[:1])]
+                own += self._tails(part.formula, draws[0])
+                if own := [each for each in own if may_hide(part.formula, each[0], comm)]:
                     patches = self._patches(place)
-                    found += (examined(part, patches, self._outer, comm, each) for each in own)
+                    found += (examined(part, patches, self._outer, comm, *each) for each in own)
         doubt_blind_spots([*self._spots, *that_matter(found)])
 
-    def _draws(self, formula: Expression, typical: float) -> Sequence[Mapping[str, float]]:
+    def _tails(self, formula: Expression, usual: Values) -> Iterator[tuple[Values, str]]:
+        """Both tails of each parameter that moves or narrows a feature, with that in words."""
+        space = self.formulas.parameters
+        shaping = [name for name in space.names if name in shaping_names(formula)]
+        ends = space.from_marginals(np.outer([_TAIL, 1 - _TAIL], np.ones(space.dimension)))
+        # Many of them make a field, and not a feature: the usual draws then show enough.
+        for name in shaping if len(shaping) <= _MOST_SHAPING else ():
+            for value in ends[:, space.names.index(name)]:
+                yield {**usual, name: value}, f", where {name} = {value:.3g}"
+
+    def _draws(self, formula: Expression, typical: float) -> Sequence[Values]:
         """Values of its names: the typical ones; and others, at which a feature may lie elsewhere.
 
         A random field counts as uniform, since it has a check of its own.

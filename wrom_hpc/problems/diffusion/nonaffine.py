@@ -109,7 +109,7 @@ class NonAffineParts:
         """At a parameter point, or else at the mean."""
         space = self._formulas.parameters
         point = space.mean if point is None else point
-        return each.term.known(
+        return each.term.named(
             each.formula.names, dict(zip(space.names, point[:, None], strict=True))
         )
 
