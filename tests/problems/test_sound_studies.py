@@ -95,8 +95,9 @@ def test_a_costly_bound_is_announced():
     from wrom_hpc.problems.build import build_problem
 
     problem, _ = build_problem(study_of((6, 6), 12), world())
-    with pytest.warns(wrom_hpc.WromWarning, match=r"4,321 solves.*GB.*reduction.certify = false"):
-        check_bound_cost(study_of((6, 6), 12, reduction={"size": 120}), problem)
+    greedy = {"size": 120, "method": "greedy"}
+    with pytest.warns(wrom_hpc.WromWarning, match=r"4,321 solves.*GB.*method = .pod."):
+        check_bound_cost(study_of((6, 6), 12, reduction=greedy), problem)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_bound_cost(study_of((6, 6), 12), problem)
+        check_bound_cost(study_of((6, 6), 12, reduction={"size": 120}), problem)

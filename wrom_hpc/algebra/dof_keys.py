@@ -18,7 +18,10 @@ _NODAL = {None, "spectral", "equispaced"}
 
 def probes(keys: np.ndarray, count: int) -> np.ndarray:
     """`count` fixed pseudo-random vectors, (count, n), with entries in [-1, 1)."""
-    return mix(keys ^ mix(np.arange(count))[:, None]).view(np.int64) / 2.0**63
+    rows = np.empty((count, len(keys)))
+    for row, salt in zip(rows, mix(np.arange(count)), strict=True):
+        np.divide(mix(keys ^ salt).view(np.int64), 2.0**63, out=row)
+    return rows
 
 
 def is_portable(space: Any) -> bool:

@@ -105,6 +105,22 @@ void multiply(const matrix *a, const lanes *x, const lanes *base, double sign, l
     a->wide ? product(1, *a, x, base, sign, y) : product(0, *a, x, base, sign, y);
 }
 
+/* y = sum_q theta_q A_q x. The entries of all A_q lie side by side, each with its q in `terms`. */
+void multiply_sum(const matrix *a_, const int32_t *terms, const lanes *theta, const lanes *x,
+                  lanes *y)
+{
+    const matrix a = *a_;
+    for (int64_t i = 0; i < a.rows; i++) {
+        part sum[PARTS] = {0};
+        const int bordering = a.bordering[i];
+        for (int64_t k = a.starts[i]; k < a.starts[i + 1]; k++) {
+            const lanes *const source = bordering ? column(a, k, x) : x + a.columns[k];
+            EACH_PART sum[j] += a.values[k] * theta[terms[k]].at[j] * source->at[j];
+        }
+        EACH_PART y[i].at[j] = sum[j];
+    }
+}
+
 INLINE void relax(const int wide, const matrix a, const lanes *b, int64_t i, lanes *x)
 {
     part sum[PARTS];

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import ctypes
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wrom_hpc.algebra.halo import Forest
+from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.native import load_library
 from wrom_hpc.runtime.collective import once_a_node, total
 
@@ -24,6 +26,7 @@ LANES = 8
 _SIZE, _REAL, _POINTER = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
 _SIGNATURES: dict[str, list[Any]] = {
     "multiply": [_POINTER] * 3 + [_REAL, _POINTER],
+    "multiply_sum": [_POINTER] * 5,
     "restrict_residual": [_POINTER] * 5,
     "sweep": [_POINTER, _POINTER, ctypes.c_int, _POINTER],
     "invert_diagonal": [_POINTER],
@@ -191,27 +194,18 @@ class LaneMatrix:
         self._call("sweep", load, direction, x)
 
 
-class LaneOperator(LaneMatrix):
-    """sum_q theta_q A_q, with other coefficients in each lane."""
-
-    def __init__(self, terms: Any, example: Any) -> None:
-        super().__init__(example, wide=True)
-        starts, slots, self._shares = terms.shares.getValuesCSR()
-        self._table = starts.astype(np.int64), slots.astype(np.int32, copy=False)
-        self._fixed, self._thetas = terms.fixed_entries, np.zeros((0, 0))
-
-    def fill(self, entries: np.ndarray, scales: np.ndarray) -> None:
-        """Take B <= 8 matrices by their `entries` (B, count), each times its scale. Local."""
-        self._thetas = np.zeros((0, 0))
-        interleave(entries, self.values, scales)
-        self.values[:, len(entries) :] = self.values[:, :1]
-        self.values[self._fixed] = 1.0
-
-    def assemble(self, thetas: np.ndarray) -> None:
-        """Take the coefficients (B, Q) of B <= 8 points. Spare lanes repeat the first. Local."""
-        if not np.array_equal(thetas, self._thetas):
-            self._thetas = thetas.copy()
-            padded = np.vstack([thetas, np.tile(thetas[0], (LANES - len(thetas), 1))]).T.copy()
-            table = (*self._table, self._shares)
-            call("combine", len(padded), *table, padded, len(self.values), self.values)
-            self.values[self._fixed] = 1.0
+def projected(comm: Any, matrices: Iterable[Any], basis: np.ndarray) -> np.ndarray:
+    """basis_i . A basis_j for each of the PETSc matrices A, (count, N, N). Collective."""
+    if len(basis) < 2 * LANES or not has_lanes(comm):
+        return total(comm, [basis @ multiply(each, basis).T for each in matrices])
+    parts = np.split(basis, range(LANES, len(basis), LANES))
+    blocks = [new_block(basis.shape[1]) for _ in parts]
+    for part, block in zip(parts, blocks, strict=True):
+        interleave(part, block)
+    image, images, found = new_block(basis.shape[1]), np.empty(basis.shape), []
+    for matrix in map(LaneMatrix, matrices):
+        for start, block in zip(range(0, len(basis), LANES), blocks, strict=True):
+            matrix.multiply(block, image)
+            separate(image, len(rows := images[start : start + LANES]), out=rows)
+        found.append(basis @ images.T)
+    return total(comm, found)

@@ -48,10 +48,10 @@ def as_columns(rows: np.ndarray, sizes: tuple[int, int], comm: Any) -> Iterator[
     matrix.destroy()
 
 
-def multiply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
+def multiply(matrix: Any, vectors: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """The matrix times each row of `vectors`. Collective."""
     vectors = np.ascontiguousarray(vectors)
-    products = np.empty((len(vectors), matrix.getLocalSize()[0]))
+    products = np.empty((len(vectors), matrix.getLocalSize()[0])) if out is None else out
     # PETSc reads the matrix once for four columns, which pays unless it is small.
     if len(vectors) >= 4 and matrix.getSize()[0] >= _LARGE * matrix.comm.size:
         heights, widths = matrix.getSizes()

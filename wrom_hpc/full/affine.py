@@ -28,7 +28,9 @@ class AffineModel(LiftedModel):
 
     def _projected(self, systems: Systems, basis: np.ndarray) -> np.ndarray:
         if id(basis) not in self._projections:
-            self._projections[id(basis)] = basis, self.operator.terms.project(basis, basis)[0]
+            blocks = np.split(basis, range(self.space.block, len(basis), self.space.block))
+            columns = [self.operator.terms.project(block, basis)[0] for block in blocks]
+            self._projections[id(basis)] = basis, np.concatenate(columns, axis=2)
         return np.tensordot(systems.thetas, self._projections[id(basis)][1], 1)
 
     def adjoint(self, output: str) -> AffineModel:

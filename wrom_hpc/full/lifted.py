@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from wrom_hpc.algebra.lanes import LANES, projected
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.full.lifting import Lifting, lift
 from wrom_hpc.full.noise import Noise
@@ -21,6 +22,7 @@ from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.reduction.full_model import Solved
 from wrom_hpc.reduction.space import Space
 from wrom_hpc.runtime.collective import total
+from wrom_hpc.runtime.garbage import free_memory
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.solvers.energy import Energy
@@ -57,6 +59,7 @@ class LiftedModel(ABC):
     ) -> Self:
         """Assemble a problem. `proving`: an error bound will be asked for."""
         discretisation = Discretisation(problem, parameters.names)
+        free_memory(team.comm)
         team.require_same_layout(discretisation.keys)
         kind = SymmetricOperator if discretisation.is_symmetric else NonsymmetricOperator
         lifting = lift(operator := kind(Energy(discretisation, parameters, team, proving)))
@@ -78,8 +81,12 @@ class LiftedModel(ABC):
         labels: Sequence[str],
         confirm: bool = False,
     ) -> np.ndarray:
-        systems = self.systems(points, labels)
-        return self.operator.solve(systems, solutions, tolerance, labels, points, confirm)
+        errors = np.zeros(len(points))
+        for start in range(0, len(points), LANES):  # the systems are of mesh size
+            part = slice(start, start + LANES)
+            given = solutions[part], tolerance, labels[part], points[part], confirm
+            errors[part] = self.operator.solve(self.systems(points[part], labels[part]), *given)
+        return errors
 
     def _exact_systems(self, points: np.ndarray, labels: Sequence[str]) -> Systems:
         return self.systems(points, labels)
@@ -103,7 +110,7 @@ class LiftedModel(ABC):
 
     def _projected(self, systems: Systems, basis: np.ndarray) -> np.ndarray:
         matrices = (systems.matrix(theta) for theta in systems.thetas)
-        return np.array([self.space.products(basis, multiply(each, basis)) for each in matrices])
+        return projected(self.operator.comm, matrices, basis)
 
     def contrasts(self, points: np.ndarray) -> np.ndarray:
         return self.operator.contrasts(self.coefficients.operator(points))

@@ -56,10 +56,10 @@ class Noise:
         if not len(coordinates := coordinates[~np.isnan(coordinates).any(axis=1)]):
             coordinates = model.solutions(model.typical_point())
         squares = np.mean(comm.bcast(coordinates) ** 2, axis=0)
-        typical = np.sqrt(
-            squares @ operator.norms_at_mean(multiply(energy.mean_matrix, basis), basis) ** 2
-        )
-        sizes = np.sqrt(squares @ basis**2)
+        modes = (mode[None] for mode in basis)
+        norms = [operator.norms_at_mean(multiply(energy.mean_matrix, v), v)[0] for v in modes]
+        typical = np.sqrt(squares @ np.square(norms))
+        sizes = np.sqrt(np.einsum("m,mn,mn->n", squares, basis, basis))
         # Dirichlet groups are lifted one by one, each with the level, so data near 0 lessen this.
         self.swing = np.abs(lifting.coefficients.lifting(points)).mean(axis=0) @ lifting.swings
         self.peak = largest(comm, sizes.max(initial=0.0)) + self.swing

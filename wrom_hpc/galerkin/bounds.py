@@ -12,6 +12,7 @@ from wrom_hpc.full.noise import EPS
 from wrom_hpc.galerkin.gram import Gram
 from wrom_hpc.galerkin.projection import Projection
 from wrom_hpc.galerkin.residual import ACCURACY, Certification, ResidualTable
+from wrom_hpc.galerkin.sketched_table import MANY_TERMS, SketchedTable
 from wrom_hpc.online.bound import ResidualBound
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.data import ModelData
@@ -24,7 +25,7 @@ from wrom_hpc.solvers.riesz import DualNorm
 
 _ROUGH_TIE = 2e-3  # for dual norms by multigrid, which differ a little with the partition
 _GAP = 1e-3  # of the coercivity constant, where the constraints' bound has none
-_BLOCK = 16
+_BLOCK = 8
 
 
 class Bounds:
@@ -77,7 +78,15 @@ def certified(
 ) -> ModelData:
     """With a bound: from the greedy's `table`, or a quick one if that does, or a stable one."""
     dual, certificate = full.operator.dual_norm(ACCURACY) if table is None else table.dual, None
-    if table is None and not dual.exact and len(basis):
+    count = len(full.lifting.loads) + len(basis) * full.operator.terms.count
+    if table is None and count >= MANY_TERMS:
+        supervisor.finish("sketch", sketch := SketchedTable(full, basis, dual), phase="certificate")
+        certificate = sketch.certificate()
+        supervisor.progress.say(
+            f"the residual has {count:,} terms, so its norm is bounded by a random sketch, which "
+            "errs at any one point with a probability under 1e-22"
+        )
+    elif table is None and not dual.exact and len(basis):
         supervisor.finish("gram", gram := Gram(full, basis, dual), phase="certificate")
         certificate = gram.certificate(model)
     if certificate is None:

@@ -7,11 +7,12 @@ keeps the bound true, and is of no account while the model's errors are far abov
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
 from wrom_hpc.full.affine import AffineModel
-from wrom_hpc.galerkin.residual import BLOCK, certificate_of, dual_mark
+from wrom_hpc.galerkin.residual import certificate_of, dual_mark
 from wrom_hpc.online.certificate import Certificate
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.reduction.space import same_modes
@@ -21,6 +22,13 @@ from wrom_hpc.solvers.riesz import DualNorm
 _DRAWS = 64
 # The raised diagonal may be this share of a residual's norm, which then grows by 3%.
 _NEGLIGIBLE = 0.25
+
+
+def tested_terms(full: AffineModel, basis: np.ndarray, tests: np.ndarray) -> np.ndarray:
+    """The residual's terms applied to each of the `tests`, as rows of its table. Collective."""
+    with_modes = full.operator.transposed.terms.project(tests, basis)[0].T
+    with_loads = full.space.products(tests, full.lifting.loads)
+    return np.hstack([with_loads, with_modes.reshape(len(tests), -1)])
 
 
 class Gram:
@@ -47,20 +55,19 @@ class Gram:
         loads, terms = self._full.lifting.loads, self._full.operator.terms
         first, last = (max(index - len(loads), 0) for index in (start, stop))
         modes = self._basis[first // terms.count : -(-last // terms.count)]
-        images = np.concatenate([loads[:0], *map(terms.apply, modes)])
-        images = images[first % terms.count :][: last - first]
-        return np.concatenate([loads[start:stop], images]) if start < len(loads) else images
+        images = chain.from_iterable(map(terms.apply, modes))
+        rows = chain(loads[start:stop], islice(images, first % terms.count, None))
+        found = np.empty((stop - start, loads.shape[1]))
+        for target, row in zip(found, rows, strict=False):
+            target[:] = row
+        return found
 
     def steps(self) -> Iterator[int]:
-        full = self._full
+        step = self._full.space.block
         while (start := len(self._rows)) < self.total:
-            images = self._dual.apply(self._functionals(start, min(start + BLOCK, self.total)))
-            with_modes = full.operator.transposed.terms.project(images, self._basis)[0].T
-            rows = [
-                full.space.products(images, full.lifting.loads),
-                with_modes.reshape(len(images), -1),
-            ]
-            self._rows = np.vstack([self._rows, np.hstack(rows)])
+            images = self._dual.apply(self._functionals(start, min(start + step, self.total)))
+            self._rows = np.vstack([self._rows, tested_terms(self._full, self._basis, images)])
+            del images
             yield len(self._rows)
 
     def certificate(self, model: ModelData) -> Certificate | None:

@@ -9,8 +9,6 @@ from wrom_hpc.online import dense
 from wrom_hpc.online.affine import AffineSystem
 from wrom_hpc.online.data import ModelData
 
-_BLOCK = 32
-
 
 class Projection:
     """The affine terms on a basis that grows, also tested against `tests` if given."""
@@ -30,7 +28,7 @@ class Projection:
         """Take in those rows of `vectors` that are new since the last call. Collective."""
         full, differs = self._full, self._full.discretisation.nonsymmetric
         while (old := self.size) < len(vectors):
-            size = min(old + _BLOCK, len(vectors))
+            size = min(old + full.space.block, len(vectors))
             new = vectors[old:size]
             columns, tested = full.operator.terms.project(new, vectors[:size], self._tests)
             rows, square = columns, columns[~differs, old:]

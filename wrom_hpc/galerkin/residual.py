@@ -22,7 +22,6 @@ from wrom_hpc.solvers.riesz import DualNorm
 _ALLOWANCE = 1e-12
 # How far the dual norm may be too large where multigrid stands in for the inverse.
 ACCURACY = 0.04
-BLOCK = 32
 
 
 class ResidualTable:
@@ -72,7 +71,7 @@ class ResidualTable:
             return
         if self._span is None:
             self._clear()
-        step = max(1, BLOCK // self._terms.count)
+        step = max(1, self._space.block // self._terms.count)
         if not len(self._norms):
             self._add(self._loads.copy())
         for start in range(self.size, len(basis), step):
@@ -82,8 +81,8 @@ class ResidualTable:
 
     def _add(self, functionals: np.ndarray) -> None:
         assert self._span is not None
-        for start in range(0, len(functionals), BLOCK):
-            coordinates, norms = self._span.absorb(functionals[start : start + BLOCK], _ALLOWANCE)
+        for start in range(0, len(functionals), step := self._space.block):
+            coordinates, norms = self._span.absorb(functionals[start : start + step], _ALLOWANCE)
             columns = coordinates.T
             older = np.pad(self._table, [(0, len(columns) - len(self._table)), (0, 0)])
             self._table = np.hstack([older, columns])
@@ -113,7 +112,7 @@ class Certification:
 
     def __init__(self, full: AffineModel, basis: np.ndarray, dual: DualNorm) -> None:
         self._basis, self._signature = basis, full.space.signature(basis)
-        self.total, self._step = len(basis), max(1, BLOCK // full.operator.terms.count)
+        self.total, self._step = len(basis), max(1, full.space.block // full.operator.terms.count)
         self.table = ResidualTable(full, dual)
 
     def state(self) -> State:

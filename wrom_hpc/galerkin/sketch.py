@@ -15,18 +15,23 @@ If A is not symmetric, b has the norm's matrix as its covariance, and A^T g = b.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
+from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.solvers.operator import Operator
 
 _COUNT = 16
 _TOLERANCE = 0.15
 
 
-def _noise(operator: Operator) -> np.ndarray:
-    matrix, size = operator.energy.mean_matrix, len(operator.terms.free)
-    components = matrix.getBlockSize()
+def noise_of(matrix: Any, free: np.ndarray, count: int, draw: Callable[[int], Any]) -> np.ndarray:
+    """Rows with at least the covariance `matrix`, from draws of variance 1. Collective."""
+    size, components = len(free), matrix.getBlockSize()
     row_starts, columns, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(size), np.diff(row_starts))
     offsets = columns - (rows + matrix.getOwnershipRange()[0])
@@ -44,23 +49,30 @@ def _noise(operator: Operator) -> np.ndarray:
         ),
         comm=matrix.comm,
     )
-    random = np.random.default_rng([operator.comm.rank, operator.comm.size])
     at_dofs, at_pairs = incidence.createVecs()
-    noise = np.empty((_COUNT, size))
+    noise = np.empty((count, size))
     for row in noise:
-        at_pairs.array[:] = random.random(len(pairs)) - 0.5
+        at_pairs.array[:] = draw(len(pairs))
         incidence.multTranspose(at_pairs, at_dofs)
-        row[:] = at_dofs.array_r + np.sqrt(excess) * (random.random(size) - 0.5)
+        row[:] = (at_dofs.array_r + np.sqrt(excess) * draw(size)) * free
     for temporary in (incidence, at_dofs, at_pairs):
         temporary.destroy()
-    return noise * (12**0.5 * operator.terms.free)  # the uniform draws have variance 1/12
+    return noise
 
 
 def sketch_vectors(operator: Operator) -> np.ndarray:
     """Rows g_j such that sum_j (g_j . r)^2 estimates r . A(mean)^-1 r. Collective."""
-    noise, solve = _noise(operator), operator.transposed.solve_at_mean
-    mine, vectors = operator.team.mine(_COUNT), np.zeros_like(noise)
-    vectors[mine] = operator.team.together(lambda: solve(noise[mine], _TOLERANCE)[0])
+    random = np.random.default_rng([operator.comm.rank, operator.comm.size])
+    draw = partial(random.uniform, -(3**0.5), 3**0.5)
+    vectors = noise_of(operator.energy.mean_matrix, operator.terms.free, _COUNT, draw)
+
+    def solve() -> None:
+        mine = operator.team.mine(_COUNT)
+        for start in range(0, len(mine), LANES):
+            rows = mine[start : start + LANES]
+            vectors[rows] = operator.transposed.solve_at_mean(vectors[rows], _TOLERANCE)[0]
+
+    operator.team.together(solve)
     operator.team.exchange(vectors)
     vectors *= operator.terms.free / _COUNT**0.5
     return vectors

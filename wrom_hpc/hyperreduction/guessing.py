@@ -25,7 +25,9 @@ class RoughModel(Predictor):
         self._full, self._built_from = full, -1
 
     def batch(self, snapshots: Snapshots) -> int:
-        return BATCH * self._full.space.team.groups
+        """Short ones while the model is still being renewed."""
+        is_young = len(snapshots.points) < _UNTIL
+        return BATCH * self._full.space.team.groups if is_young else super().batch(snapshots)
 
     def guesses(self, snapshots: Snapshots, points: np.ndarray) -> np.ndarray:
         space, count = self._full.space, len(snapshots.points)

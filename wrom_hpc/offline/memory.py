@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 from wrom_hpc.errors import InputError, WromWarning
+from wrom_hpc.galerkin.sketched_table import MANY_TERMS
 from wrom_hpc.machine import node_bytes
 from wrom_hpc.meshes.files import rough_size
 from wrom_hpc.meshes.plex import check_mesh_size
@@ -21,8 +22,6 @@ _RANK_BYTES = 250e6
 _VERTEX_BYTES = {2: 1300.0, 3: 6000.0}
 _DOF_BYTES = {2: 1800.0, 3: 2500.0}
 _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
-# From so many terms in the residual, the bound's dense algebra, which is cubic, takes minutes.
-_MANY_RESIDUAL_TERMS = 4000
 
 
 def group_bytes(study: Study) -> tuple[float, float]:
@@ -75,22 +74,21 @@ def check_memory(study: Study, world: Any, groups: int) -> None:
 
 
 def check_bound_cost(study: Study, problem: Formulation) -> None:
-    """Warn, before the assembly, of an error bound that will take far longer than the snapshots."""
-    if not study.reduction.certify:
+    """Warn, before the assembly, of a greedy whose bound takes far longer than its snapshots."""
+    if study.reduction.method != "greedy":
         return
     terms, loads = (len(forms_of(each)) for each in (problem.operator, problem.load))
     size = study.reduction.size or DEFAULT_SIZE
     count, dofs = loads + terms * size, problem.space.dim()
-    if count < _MANY_RESIDUAL_TERMS:
+    if count < MANY_TERMS:
         return
     # The ranks share an orthonormal basis and its images; each has the table, and QR's two copies.
     needed = 8 * min(count, dofs) * (2 * dofs / problem.space.comm.size + 3 * count)
-    pod = "" if study.reduction.method == "pod" else ', with reduction.method = "pod",'
     warnings.warn(
         f"the error bound will be costly: for {terms:,} affine terms and {size} modes it takes "
         f"about {count:,} solves, dense algebra on as many vectors, and up to "
-        f"{needed / 1e9:.2g} GB on each rank; reduction.certify = false{pod} skips it, and a lower "
-        "reduction.size cuts it",
+        f'{needed / 1e9:.2g} GB on each rank; reduction.method = "pod" has a cheap one, and a '
+        "lower reduction.size cuts it",
         WromWarning,
         stacklevel=2,
     )

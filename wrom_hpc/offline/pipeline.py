@@ -25,6 +25,7 @@ from wrom_hpc.online.uncertainty.replicates import check_sample_memory, check_th
 from wrom_hpc.problems.build import Built, build_problem, resolve_problem
 from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.runtime.collective import on_root, once_a_node
+from wrom_hpc.runtime.garbage import free_memory
 from wrom_hpc.runtime.supervisor import Supervisor
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
@@ -134,6 +135,7 @@ def _reductor(
     with progress.phase("assembly"):
         full = kind.model.of(problem, parameters, team, proving)
         marks = fingerprint(full)
+        free_memory(team.comm)
     if session.seems_finished:
         on_root(team.world, lambda: directory.record(marks))
         return None

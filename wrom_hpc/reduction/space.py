@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from wrom_hpc.algebra.dof_keys import probes
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.team import Team
+
+_LARGE = 400_000  # dofs of a rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,14 @@ class Space:
     def size(self) -> int:
         return len(self.keys)
 
-    def images(self, rows: np.ndarray) -> np.ndarray:
+    @cached_property
+    def block(self) -> int:
+        """How many vectors to work on at once: many, unless memory is at stake."""
+        return 8 if self.matrix.getSize()[0] > _LARGE * self.team.comm.size else 32
+
+    def images(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The inner product's matrix times each row."""
-        return multiply(self.matrix, rows)
+        return multiply(self.matrix, rows, out)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The plain products of all rows with all rows."""

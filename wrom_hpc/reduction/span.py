@@ -82,7 +82,8 @@ class Span(Rows):
         overlap = self._products(images, self.vectors)
         lengths, directions = self._eigen(self._products(images, candidates) - overlap @ overlap.T)
         _subtract(candidates, overlap, self.vectors)
-        return _real_directions(lengths, directions) @ candidates
+        mixing = _real_directions(lengths, directions)
+        return np.matmul(mixing, candidates, out=images[: len(mixing)])
 
     def extend(
         self, rows: np.ndarray, allowances: np.ndarray, images: np.ndarray | None = None
@@ -91,17 +92,18 @@ class Span(Rows):
 
         Returns their coordinates, (B, size). `rows` is overwritten. This is block Gram-Schmidt
         with reorthogonalisation, so the work is in matrix products and reductions are few.
-        `images` is the inner product's matrix times the rows, if the caller has that already.
+        `images` is the inner product's matrix times the rows, if the caller has that already. It is
+        overwritten too.
         """
         rows, coordinates = np.ascontiguousarray(rows), np.zeros((len(rows), self.size))
         scale = np.divide(1.0, allowances, out=np.zeros(len(rows)), where=allowances > _NOTHING)
         for turn in range(_PASSES):
-            images = self._norm(rows) if turn or images is None else images
+            images = self._norm(rows, images) if turn or images is None else images
             if self.size:
                 overlap = self._products(images, self.vectors)
                 coordinates += overlap
                 _subtract(rows, overlap, self.vectors)
-                images = self._norm(rows)
+                self._norm(rows, images)
             mixing, is_all = self._long_directions(self._products(images, rows), scale)
             if not len(mixing):
                 break

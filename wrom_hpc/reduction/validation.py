@@ -71,7 +71,7 @@ class ErrorMeter:
     """Measures the reduced solutions on one basis against full ones. Collective."""
 
     def __init__(self, space: Space, basis: np.ndarray) -> None:
-        self._space, self._basis, self._images = space, basis, space.images(basis)
+        self._space, self._basis = space, basis
 
     def errors(self, nested: np.ndarray, solved: Solved, solutions: np.ndarray) -> np.ndarray:
         """In the problem's norm and in the energy norm, (2, B, N), from `ReducedSystem.nested`.
@@ -82,11 +82,12 @@ class ErrorMeter:
         space, basis = self._space, self._basis
         if not len(basis):
             return np.zeros((2, len(solutions), 0))
-        coordinates = space.products(solutions, self._images)
-        outside, inside = solutions - coordinates @ basis, coordinates[:, None] - nested
-        images = solved.images(outside)
+        coordinates = space.products(space.images(solutions), basis)
+        inside = coordinates[:, None] - nested
+        factors = inside @ solved.projected(basis)
+        np.subtract(solutions, outside := coordinates @ basis, out=outside)
         squares = space.norms(outside)[:, None] ** 2 + np.square(inside).sum(axis=2)
-        factors = 2 * space.products(images, basis)[:, None] + inside @ solved.projected(basis)
+        factors += 2 * space.products(images := solved.images(outside), basis)[:, None]
         energies = dots(space.team.comm, outside, images)[:, None] + (factors * inside).sum(axis=2)
         return np.sqrt(np.abs([squares, energies]))
 

@@ -1,10 +1,24 @@
-"""Keeping PETSc's last garbage collection from hanging at the end of the process."""
+"""Giving memory back, and keeping PETSc's last garbage collection from hanging."""
 
+import ctypes
+import gc
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
+
+
+def free_memory(comm: Any) -> None:
+    """Free what Python has dropped, and return it to the system. Collective.
+
+    PETSc frees parallel objects only at a collective call, and glibc keeps what is freed.
+    """
+    gc.collect()
+    PETSc.garbage_cleanup(PETSc.Comm(comm))
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def secure_exit(comm: Any) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from wrom_hpc.algebra.lanes import LANES, LaneOperator, interleave, lane_dots, separate
+from wrom_hpc.algebra.lane_operators import LaneOperator, LaneSum
+from wrom_hpc.algebra.lanes import LANES, interleave, lane_dots, separate
 from wrom_hpc.runtime.options import default_options
 from wrom_hpc.solvers.krylov import Gauge
 from wrom_hpc.solvers.multigrid import AdaptedCycle, Cycle, RoundedCycle, lane_pc
@@ -23,7 +24,12 @@ class LaneKrylov:
     """
 
     def __init__(
-        self, operator: LaneOperator, cycle: Cycle, gauge: Gauge, unit: float, condition: float
+        self,
+        operator: LaneOperator | LaneSum,
+        cycle: Cycle,
+        gauge: Gauge,
+        unit: float,
+        condition: float,
     ) -> None:
         self._unit, self._condition = unit, condition
         self._rounded: RoundedCycle | None = None
@@ -54,6 +60,7 @@ class LaneKrylov:
         if systems.kind == "terms":
             self._operator.assemble(systems.thetas / self._scales[:, None])
         else:
+            assert isinstance(self._operator, LaneOperator)
             self._operator.fill(systems.thetas, 1 / self._scales)
         if isinstance(self._cycle, AdaptedCycle):
             self._cycle.adapt(len(systems))

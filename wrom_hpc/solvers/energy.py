@@ -17,7 +17,11 @@ from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
-from wrom_hpc.solvers.preconditioners import attach_near_nullspace, cholesky_options
+from wrom_hpc.solvers.preconditioners import (
+    attach_near_nullspace,
+    cholesky_options,
+    multigrid_options,
+)
 from wrom_hpc.solvers.riesz import Approximation, DualNorm, FixedSolver
 from wrom_hpc.solvers.stability.cell_spectra import cell_regions
 from wrom_hpc.solvers.stability.coercivity import CoercivityBounds, NotCoercive
@@ -29,6 +33,7 @@ _TYPICAL_POINTS = 512
 _EXACT_DOFS = {1: 100_000, 2: 30_000, 3: 8_000}
 # Past these many multigrid cycles a vector, a factor is cheaper, and then a solve.
 _FACTOR_DEGREE, _SOLVE_DEGREE = 16, 300
+_LARGE = 400_000  # dofs of a rank
 _ROUND_OFF, _EXACT_DEGREE = 1e-13, 60
 
 
@@ -138,8 +143,15 @@ class Energy:
     def approximation(
         self, matrix: Any, prefix: str, in_lanes: bool, insist: bool
     ) -> Approximation:
-        noise = probes(self.discretisation.keys, LANES) * self.discretisation.free
-        return Approximation(matrix, noise, self.dimension, prefix, in_lanes, insist)
+        def noise() -> np.ndarray:
+            return probes(self.discretisation.keys, LANES) * self.discretisation.free
+
+        # Smoother prolongators make denser coarse matrices. That does not pay where each node
+        # forms its own, nor where they outgrow the cache.
+        is_large = matrix.getSize()[0] > _LARGE * matrix.comm.size
+        lean = is_large or self.discretisation.problem.nonaffine is not None
+        options = multigrid_options(self.dimension, lean)
+        return Approximation(matrix, noise, options, prefix, in_lanes, insist)
 
     def dual_norm(self, accuracy: float, mean: Approximation | None = None) -> DualNorm:
         """The dual of the problem's norm, too large by a share of `accuracy` at most.

@@ -70,7 +70,7 @@ def routes_for(matrix: Any, dimension: int, on_definite_part: bool = False) -> l
     }
     multigrid = gmres | multigrid
     if on_definite_part:
-        multigrid = multigrid_options(dimension) | {"pc_gamg_agg_nsmooths": 1, **PIVOTS}
+        multigrid = multigrid_options(dimension, lean=True) | PIVOTS
         multigrid |= {"ksp_type": "gmres", "ksp_norm_type": "preconditioned", "ksp_max_it": 150}
         multigrid |= {"ksp_rtol": ROUGHLY, "ksp_atol": 1e-300}
     multigrid |= repeatable_options(matrix.comm)

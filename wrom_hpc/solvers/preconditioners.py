@@ -31,7 +31,7 @@ _LANCZOS_REDUCTION = 1e-6
 _CAUTION = 0.85
 
 
-def multigrid_options(dimension: int) -> dict[str, Any]:
+def multigrid_options(dimension: int, lean: bool = False) -> dict[str, Any]:
     return {
         "ksp_type": "cg",
         "ksp_max_it": 10000,
@@ -47,7 +47,7 @@ def multigrid_options(dimension: int) -> dict[str, Any]:
         "pc_use_amat": False,
         # The set-up serves many solves, so a dearer one pays; but in 3-D a second smoothing
         # makes the coarse matrices too dense.
-        "pc_gamg_agg_nsmooths": 2 if dimension < 3 else 1,
+        "pc_gamg_agg_nsmooths": 2 if dimension < 3 and not lean else 1,
         # Aggregates then stop at the jumps of the coefficient.
         "pc_gamg_threshold": 0.02,
         "pc_gamg_coarse_eq_limit": 200,

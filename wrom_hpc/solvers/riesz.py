@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -74,22 +74,37 @@ class Approximation:
     def __init__(
         self,
         matrix: Any,
-        noise: np.ndarray,
-        dimension: int,
+        probes: Callable[[], np.ndarray],
+        options: dict[str, Any],
         prefix: str,
         in_lanes: bool,
         insist: bool,
     ) -> None:
-        self.matrix, self._insist = matrix, insist
-        self.ksp = configured(matrix, multigrid_options(dimension), prefix)
+        """`probes` gives 8 random vectors."""
+        self.matrix, self._insist, self._probes = matrix, insist, probes
+        self._configured = partial(configured, matrix, options, prefix)
         pc = self.ksp.getPC()
         self.cycle = Cycle(pc) if in_lanes and suits_lanes(pc) else None
-        # Scaled so that stiff and soft parts of the mesh are probed alike.
-        self._noise = noise * np.sqrt(matrix.getDiagonal().array_r)
         if self.cycle is None:
             self.lowest = self._lowest_of_petsc
-        else:
-            self.lowest = self._lanczos(lane_pc(self.cycle.matrices[0], self.cycle), self._noise.T)
+            return
+        # The cycle has its own copy of the hierarchy, and few problems will want PETSc's again.
+        pc.destroy()
+        vars(self).pop("ksp").destroy()
+        pc = lane_pc(self.cycle.matrices[0], self.cycle)
+        self.lowest = self._lanczos(pc, self._noise().T)
+        for each in *pc.getOperators(), pc:
+            each.destroy()
+
+    @cached_property
+    def ksp(self) -> Any:
+        return self._configured()
+
+    def _noise(self) -> np.ndarray:
+        """Scaled so that stiff and soft parts of the mesh are probed alike."""
+        noise = self._probes()
+        noise *= np.sqrt(self.matrix.getDiagonal().array_r)
+        return noise
 
     def _lanczos(self, pc: Any, noise: np.ndarray) -> float:
         return lowest_eigenvalue(
@@ -98,7 +113,7 @@ class Approximation:
 
     @cached_property
     def _lowest_of_petsc(self) -> float:
-        return self._lanczos(self.ksp.getPC(), self._noise[0])
+        return self._lanczos(self.ksp.getPC(), self._noise()[0])
 
     @property
     def lowest_of_petsc(self) -> float:
@@ -113,9 +128,9 @@ class Approximation:
         """
         assert self.cycle is not None
         comm, diagonal = self.cycle.comm, self.matrix.getDiagonal().array_r[:, None].copy()
-        unit = float(largest(comm, diagonal[self._noise[0] != 0].max(initial=0.0)))
         load, x = (lanes.new_block(len(diagonal)) for _ in range(2))
-        lanes.interleave(self._noise, load)
+        lanes.interleave(self._noise(), load)
+        unit = float(largest(comm, diagonal[load[:, 0] != 0].max(initial=0.0)))
         self.cycle.apply(load, x)
         np.multiply(diagonal, x, out=load)
         self.cycle.apply(load, x)
@@ -138,7 +153,7 @@ class Approximation:
             for row, result in zip(rows, results, strict=True):
                 result[:] = factor * self._chebyshev(row, degree, *np.empty((4, len(row))))
             return results
-        load, *work = self._blocks
+        load, *work = (lanes.new_block(rows.shape[1]) for _ in range(5))
         for start in range(0, len(rows), lanes.LANES):
             part = rows[start : start + lanes.LANES]
             lanes.interleave(part, load, np.full(len(part), factor))
@@ -148,10 +163,6 @@ class Approximation:
                 out=results[start : start + len(part)],
             )
         return results
-
-    @cached_property
-    def _blocks(self) -> list[np.ndarray]:
-        return [lanes.new_block(self.matrix.getLocalSize()[0]) for _ in range(5)]
 
     def _chebyshev(self, load: np.ndarray, degree: int, *work: np.ndarray) -> np.ndarray:
         """x_k+1 = w_k (x_k + B r_k / centre) + (1 - w_k) x_k-1, kept as centre times x."""

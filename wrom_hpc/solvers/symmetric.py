@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.algebra.lanes import LANES, LaneOperator
+from wrom_hpc.algebra.lane_operators import LaneOperator, LaneSum
+from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.solvers.batches import LaneKrylov
@@ -92,9 +93,12 @@ class SymmetricOperator(Operator):
     def _lane_method(self, adapted: bool) -> Method:
         cycle = self.mean.cycle
         assert cycle is not None
-        cycle = AdaptedCycle(cycle, self._in_lanes, self.mean.matrix) if adapted else cycle
-        gauge = Gauge(self.mean.lowest, shared=not adapted)
-        return LaneKrylov(self._in_lanes, cycle, gauge, *self.mean.conditioning)
+        gauge, conditioning = Gauge(self.mean.lowest, shared=not adapted), self.mean.conditioning
+        if adapted:
+            cycle = AdaptedCycle(cycle, self._in_lanes, self.mean.matrix)
+        elif not self.discretisation.problem.nonaffine and LaneSum.pays(self.terms):
+            return LaneKrylov(LaneSum(self.terms, self.mean.matrix), cycle, gauge, *conditioning)
+        return LaneKrylov(self._in_lanes, cycle, gauge, *conditioning)
 
     def _plain_method(self) -> Method:
         shared = self.mean.ksp.getType() != "preonly"  # a user's direct solver factorises each
@@ -113,7 +117,7 @@ class SymmetricOperator(Operator):
         if self._renewed is not None:
             self._renewed.destroy()
         matrix.setNearNullSpace(self.mean.matrix.getNearNullSpace())
-        options = multigrid_options(self.energy.dimension) | {"pc_gamg_agg_nsmooths": 1}
+        options = multigrid_options(self.energy.dimension, lean=True)
         self._renewed = configured(matrix, options, "", ritz=True)
         return self._renewed
 

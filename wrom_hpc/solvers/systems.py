@@ -86,19 +86,24 @@ def refine(
     """
     loads = systems.loads
     method.use(systems)
-    guessed = dots(comm, loads, solutions) != 0
+    guessed = (works := dots(comm, loads, solutions)) != 0
     solutions[~guessed] = 0.0
-    residuals = loads - method.multiply(solutions) if guessed.any() else loads
-    energies = np.maximum(dots(comm, loads + residuals, solutions), 0.0)
+
+    def residuals_now() -> np.ndarray:
+        return np.subtract(loads, images := method.multiply(solutions), out=images)
+
+    residuals = residuals_now() if guessed.any() else loads
+    energies = np.maximum(works + dots(comm, residuals, solutions), 0.0)
     previous = np.inf
     for _ in range(_REFINEMENTS):
         corrections, errors = method.correct(residuals, energies, tolerance, limit)
         solutions += corrections
+        del corrections, residuals  # each is of mesh size
         energies = np.abs(dots(comm, loads, solutions))
         allowed = tolerance * np.sqrt(energies)
         if not confirm and (errors <= allowed).all():
             break
-        residuals = loads - method.multiply(solutions)
+        residuals = residuals_now()
         errors = method.errors(residuals)
         if not ((errors > allowed) & (errors <= 0.5 * previous)).any():
             break
