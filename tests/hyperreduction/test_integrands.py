@@ -84,11 +84,11 @@ def test_a_graph_sums_to_firedrakes_residual_and_its_blocks_to_the_jacobian():
         for kernel in assembly._kernel, lambda: None:
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(assembly, "_kernel", kernel)
-                ours = 0
+                ours = np.zeros(2 * len(expected := theirs.getValuesCSR()[2]))
                 for pair in term.couplings:
                     dofs = (halo.numbers[term.dofs(each)] for each in pair)
-                    ours += assembly.Assembly(theirs, *dofs).entries(products[pair])
-            np.testing.assert_allclose(ours, theirs.getValuesCSR()[2], atol=1e-13 * theirs.norm())
+                    assembly.Assembly(theirs, *dofs).add(ours, products[pair])
+            np.testing.assert_allclose(ours[: len(expected)], expected, atol=1e-13 * theirs.norm())
 
 
 @parallel(1)

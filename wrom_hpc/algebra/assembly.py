@@ -68,16 +68,15 @@ class Assembly:
         owners = ranges.searchsorted(foreign // width, side="right") - 1
         asked = comm.alltoall(np.split(foreign, owners.searchsorted(np.arange(1, comm.size))))
         answers = np.concatenate(comm.alltoall([find(each) for each in asked]))
-        self._forest, self._foreign = Forest(comm, count + 1, owners, answers), len(foreign)
+        self._forest, self.room = Forest(comm, count + 1, owners, answers), 1 + len(foreign)
 
-    def entries(self, products: list[Product]) -> np.ndarray:
-        """Those of the sum of the products."""
-        entries = np.zeros(self._count + 1 + self._foreign)
+    def add(self, entries: np.ndarray, products: list[Product]) -> None:
+        """Add the products to `entries`, which has `room` for work at its end."""
+        own, foreign, _ = np.split(entries[:, None], [self._count + 1, self._count + self.room])
+        foreign[:] = 0.0
         for factors, rows, columns in products:
             self._add(entries, np.ascontiguousarray(factors), rows, columns)
-        own, foreign = np.split(entries[:, None], [self._count + 1])
         self._forest.add_back(foreign, own)
-        return entries[: self._count]
 
     def _add(
         self, entries: np.ndarray, factors: np.ndarray, rows: np.ndarray, columns: np.ndarray

@@ -48,7 +48,8 @@ class Forest:
             arguments = _unit(8 * rows.shape[1]), copies.astype(float, copy=False), sums, MPI.SUM
             self._stars.reduceBegin(*arguments)
             self._stars.reduceEnd(*arguments)
-            rows[:] = sums
+            if sums is not rows:
+                rows[:] = sums
 
 
 class Halo:

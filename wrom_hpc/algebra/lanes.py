@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 import ctypes
-from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ import numpy as np
 from mpi4py import MPI
 
 from wrom_hpc.algebra.halo import Forest
-from wrom_hpc.algebra.vectors import multiply
 from wrom_hpc.native import load_library
 from wrom_hpc.runtime.collective import once_a_node, total
 
@@ -192,20 +190,3 @@ class LaneMatrix:
         if direction:
             self._halo.fetch(x, self._ghosts)
         self._call("sweep", load, direction, x)
-
-
-def projected(comm: Any, matrices: Iterable[Any], basis: np.ndarray) -> np.ndarray:
-    """basis_i . A basis_j for each of the PETSc matrices A, (count, N, N). Collective."""
-    if len(basis) < 2 * LANES or not has_lanes(comm):
-        return total(comm, [basis @ multiply(each, basis).T for each in matrices])
-    parts = np.split(basis, range(LANES, len(basis), LANES))
-    blocks = [new_block(basis.shape[1]) for _ in parts]
-    for part, block in zip(parts, blocks, strict=True):
-        interleave(part, block)
-    image, images, found = new_block(basis.shape[1]), np.empty(basis.shape), []
-    for matrix in map(LaneMatrix, matrices):
-        for start, block in zip(range(0, len(basis), LANES), blocks, strict=True):
-            matrix.multiply(block, image)
-            separate(image, len(rows := images[start : start + LANES]), out=rows)
-        found.append(basis @ images.T)
-    return total(comm, found)

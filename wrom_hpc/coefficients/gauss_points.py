@@ -65,7 +65,7 @@ def in_cells(space: Any, cells: np.ndarray, degree: int) -> GaussPoints:
     jacobians = shape_slopes(geometry, points[:1] if simplices else points) @ corners[:, None]
     is_constant = simplices and space.ufl_element().degree() == 1
     slopes = shape_slopes(element, points[:1] if is_constant else points)
-    tables = (shape_values(each, points) for each in (element, geometry))
+    tables = (np.ascontiguousarray(shape_values(each, points)) for each in (element, geometry))
     shapes, linear = (np.broadcast_to(each, (len(cells), *each.shape)) for each in tables)
     weights = weights * np.abs(np.linalg.det(jacobians))
     return GaussPoints(cells, None, weights, shapes, linear, np.linalg.inv(jacobians) @ slopes)

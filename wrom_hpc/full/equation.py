@@ -49,16 +49,19 @@ class Equations:
         varying = self.nonaffine.halo.spread(liftings - levels[:, None] + solutions)
         return varying + levels, varying
 
-    def add_entries(self, entries: np.ndarray, stiffnesses: list[Values]) -> None:
-        """Add the terms' matrices with these blocks to `entries`, as `Terms.filled` takes them."""
-        fixed = entries[self.operator.terms.fixed_entries]
-        for term, own, blocks in zip(
-            self.nonaffine.terms, self._assemblies, stiffnesses, strict=True
-        ):
+    def entries(self, weights: np.ndarray, stiffnesses: list[Values]) -> np.ndarray:
+        """For `Terms.filled`: of the affine terms, and of the others with these blocks."""
+        affine, terms = self.operator.terms, self.nonaffine.terms
+        room = max((each.room for own in self._assemblies for each in own.values()), default=0)
+        entries = np.zeros((count := affine.shares.getSize()[1]) + room)
+        if weights.any():
+            entries[:count] = affine.entries(weights)
+        for term, own, blocks in zip(terms, self._assemblies, stiffnesses, strict=True):
             products = term.products(blocks)
             for pair, assembly in own.items():
-                entries += assembly.entries(products[pair])
-        entries[self.operator.terms.fixed_entries] = fixed
+                assembly.add(entries, products[pair])
+        entries[affine.fixed_entries] = 1.0
+        return entries[:count]
 
 
 class Equation:
@@ -188,9 +191,7 @@ class Equation:
         """
         energy = self._operator.energy
         affine = self._weights + shift * energy.mean_weights * energy.symmetric.in_norm
-        entries = self._operator.terms.entries(affine).copy()
-        self._shared.add_entries(entries, self._stiffnesses(definite))
-        return entries
+        return self._shared.entries(affine, self._stiffnesses(definite))
 
     def _stiffnesses(self, definite: bool) -> list[Values]:
         terms = self._terms

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from wrom_hpc.algebra.lanes import LANES, projected
+from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.full.lifting import Lifting, lift
 from wrom_hpc.full.noise import Noise
@@ -110,7 +110,7 @@ class LiftedModel(ABC):
 
     def _projected(self, systems: Systems, basis: np.ndarray) -> np.ndarray:
         matrices = (systems.matrix(theta) for theta in systems.thetas)
-        return projected(self.operator.comm, matrices, basis)
+        return np.array([self.space.products(basis, multiply(each, basis)) for each in matrices])
 
     def contrasts(self, points: np.ndarray) -> np.ndarray:
         return self.operator.contrasts(self.coefficients.operator(points))

@@ -6,10 +6,11 @@ A residual's length depends on the units of each row and on the mesh. So steps a
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from wrom_hpc.algebra.vectors import placed
@@ -29,6 +30,9 @@ _STEPS = 4  # the usual linear solves for one root
 _DAMPINGS = 0.4 ** np.arange(25)
 # A step that lessens nothing is round-off below this share of the solution; and never above that.
 _NOISE, _MOST_NOISE = 1e-5, 0.02
+# Multigrid is set up anew once a diagonal entry has changed by the first factor, or once it has
+# misjudged the length of a step by the second.
+_DRIFT, _MISFIT = 2.0, 4.0
 
 
 class Newton:
@@ -64,6 +68,7 @@ class Newton:
         snes.setLineSearchPreCheck(self._damp)
         snes.setConvergenceTest(self._test)
         self._picard, self._shift = False, 0.0
+        self._set_up_for: tuple[Any, np.ndarray] | None = None  # a KSP, and the Jacobian's diagonal
 
     def _use(self, route: Route) -> None:
         self._route, self._ksp = route, route.ksp(self.jacobian.comm)
@@ -91,18 +96,27 @@ class Newton:
         result.array_w[:] = np.nan if residual is None else residual
 
     def _linearise(self, _: Any, given: Any, *matrices: Any) -> None:
-        self.linearise(given.array_r, 0.0)
+        self.linearise(given.array_r, 0.0, may_lag=not self._picard)
 
-    def linearise(self, solution: np.ndarray, shift: float) -> bool:
+    def linearise(self, solution: np.ndarray, shift: float, may_lag: bool = False) -> bool:
         """Fill `jacobian`, with `shift` times the norm's matrix; False outside the domains."""
         if self.residual(solution) is None:
             return False
         self._shift = shift
         self._terms.filled(self._equation.entries(self._picard, shift), self.jacobian)
-        if self._preconditioning is self._definite:
+        if self._preconditioning is self._definite and not (may_lag and self._still_fits()):
             self._terms.filled(self._equation.entries(True, shift), self._definite)
+            self._set_up_for = self._ksp, np.abs(self.jacobian.getDiagonal().array_r)
         self._ksp.setOperators(self.jacobian, self._preconditioning)
         return True
+
+    def _still_fits(self) -> bool:
+        """Whether multigrid may stay as it is, since the Jacobian has changed little."""
+        if self._set_up_for is None or self._set_up_for[0] is not self._ksp:
+            return False
+        old, new = self._set_up_for[1], np.abs(self.jacobian.getDiagonal().array_r)
+        fits = (new <= _DRIFT * old).all() and (old <= _DRIFT * new).all()
+        return self.space.team.comm.allreduce(bool(fits), op=MPI.LAND)
 
     def response(self, load: np.ndarray) -> np.ndarray:
         """The solution for `jacobian`, to a few digits. Only an unstable one should defeat it."""
@@ -126,6 +140,7 @@ class Newton:
         whole, entries = self.jacobian.copy(), self._equation.entries(True, self._shift)
         for matrix in self.jacobian, self._definite:
             self._terms.filled(entries, matrix)
+        self._set_up_for = None
         try:
             self.ladder.climb(1, self._expected, attempt)
         finally:
@@ -165,12 +180,18 @@ class Newton:
         length = self._norm(direction)
         merit = self._merit(solution)
         self._size = self._norm(solution)
-        may_be_noise = length <= max(
-            _NOISE * self._size, 4 * self.space.noise, self.floor(solution)
-        )
+        # The diagonal hides a change in the lowest modes, as of a weak convection. This does not.
+        if not merit / _MISFIT <= length <= merit * _MISFIT:
+            self._set_up_for = None
+
+        @cache
+        def may_be_noise() -> bool:
+            least = max(_NOISE * self._size, 4 * self.space.noise)
+            return length <= least or length <= self.floor(solution)
+
         for damping in _DAMPINGS:
             found = self._merit(solution - damping * direction)
-            self._stalled = may_be_noise and np.isfinite(found) and not found < 0.7 * merit
+            self._stalled = np.isfinite(found) and not found < 0.7 * merit and may_be_noise()
             if self._stalled or found < (1 - 1e-4 * damping) * merit:
                 self._error = length * (1.0 if self._stalled else found / merit)
                 break

@@ -23,6 +23,7 @@ from wrom_hpc.solvers.operator import Operator
 from wrom_hpc.solvers.systems import Systems
 
 _APART = 0.01  # of their norms: the distance of two solutions that are not the same
+_ROUGHLY = 1e-3
 
 
 class NonAffineModel(LiftedModel):
@@ -108,6 +109,14 @@ class NonlinearModel(NonAffineModel):
     def _newton(self) -> Newton:
         return Newton(self.operator, self.space)
 
+    @cached_property
+    def _neutral_start(self) -> np.ndarray:
+        """Roughly the solution at the mean parameter; or zero."""
+        equation, zero = Equation(self.equations, self.parameters.mean), np.zeros(self.space.size)
+        if self.equations.nonaffine.rest is not None:  # time then starts there, from no guess
+            return zero
+        return np.nan_to_num(self._followed(equation, zero, _ROUGHLY, False)[0])
+
     def _followed(
         self, equation: Equation, guess: np.ndarray, tolerance: float, has_own_rest: bool
     ) -> tuple[np.ndarray, float, bool]:
@@ -172,7 +181,7 @@ class NonlinearModel(NonAffineModel):
 
         The energy norm is that of the Jacobian's definite part.
         """
-        solutions[:], systems = 0.0, self._no_systems(1)
+        solutions[:], systems = self._neutral_start, self._no_systems(1)
         errors = self.solve(points, solutions, tolerance, labels)
         if not np.isnan(errors[0]):
             (equation := Equation(self.equations, points[0])).move(solutions[0])

@@ -11,10 +11,10 @@ from wrom_hpc.full.nonaffine import NonAffineModel
 from wrom_hpc.hyperreduction.candidates import Candidates
 from wrom_hpc.reduction.snapshots import Snapshots
 from wrom_hpc.reduction.training import BATCH, Predictor
-from wrom_hpc.reduction.validation import model_guesses
 
 # Its modes, the points of each term, and the snapshots from which it is renewed for good.
 _MODES, _POINTS, _UNTIL = 16, 4000, 128
+_FOR_A_FEATURE = 2.5  # snapshots, in a regression
 
 
 class RoughModel(Predictor):
@@ -36,13 +36,34 @@ class RoughModel(Predictor):
         if count >= 2 * self._built_from and self._built_from < _UNTIL:
             # A span may be all that is left of its snapshots.
             rows = snapshots.coordinates[:_UNTIL] if count else np.eye(_MODES, snapshots.span.size)
-            modes = np.linalg.svd(rows, full_matrices=False)[2][:_MODES]
-            self._basis, self._built_from = space.team.agree(modes) @ snapshots.span.vectors, count
+            self._modes = space.team.agree(np.linalg.svd(rows, full_matrices=False)[2][:_MODES])
+            self._basis, self._built_from = self._modes @ snapshots.span.vectors, count
             scale = float(np.linalg.norm(rows) / np.sqrt(len(rows))) * bool(count)
             self._model = Candidates(self._full, self._basis, scale, _POINTS).sampled(_POINTS)
-        own = slice(space.team.group, None, space.team.groups)
-        guesses = super().guesses(snapshots, points)
-        guesses[own] = model_guesses(
-            space, self._basis, self._model, points[own]
-        )  # each solves its own
+            self._scale = scale or 1.0
+            self._mending = self._regression(snapshots)
+        own = slice(space.team.group, None, space.team.groups)  # each solves its own
+        guesses, coordinates = super().guesses(snapshots, points), self._solutions(points[own])
+        if self._mending is not None:
+            coordinates = coordinates + self._features(points[own], coordinates) @ self._mending
+        guesses[own] = np.nan_to_num(coordinates) @ self._basis
         return guesses
+
+    def _solutions(self, points: np.ndarray) -> np.ndarray:
+        return self._full.space.team.comm.bcast(self._model.solutions(points))
+
+    def _features(self, points: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        laws = self._full.parameters.distributions
+        scaled = (points - self._full.parameters.mean) / [law.std for law in laws]
+        return np.hstack([np.ones((len(points), 1)), scaled, coordinates / self._scale])
+
+    def _regression(self, snapshots: Snapshots) -> np.ndarray | None:
+        """From features to the model's error, which is smooth, as it is that of its few points."""
+        points, true = snapshots.points[:_UNTIL], snapshots.coordinates[:_UNTIL] @ self._modes.T
+        if len(points) < _FOR_A_FEATURE * (1 + points.shape[1] + len(self._modes)):
+            return None
+        found = self._solutions(points)
+        good = np.isfinite(found).all(axis=1) & ~snapshots.failed[:_UNTIL]
+        features, errors = self._features(points, found)[good], (true - found)[good]
+        fitted = np.linalg.lstsq(features, errors, rcond=1e-8)[0] if good.any() else None
+        return self._full.space.team.agree(fitted)

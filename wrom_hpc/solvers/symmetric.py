@@ -16,7 +16,7 @@ import numpy as np
 
 from wrom_hpc.algebra.lane_operators import LaneOperator, LaneSum
 from wrom_hpc.algebra.lanes import LANES
-from wrom_hpc.algebra.vectors import dots
+from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.runtime.options import given_options
 from wrom_hpc.solvers.batches import LaneKrylov
 from wrom_hpc.solvers.energy import Energy
@@ -165,6 +165,8 @@ class SymmetricOperator(Operator):
         return self.ladder.climb(len(systems), self._expected(systems, tolerance), attempt)
 
     def multiply(self, systems: Systems, rows: np.ndarray) -> np.ndarray:
+        if len(systems) == 1 and systems.kind != "terms":  # not worth filling all lanes
+            return multiply(systems.matrix(systems.thetas[0]), rows)
         return self._each("multiply", systems, rows)
 
     def errors(self, systems: Systems, solutions: np.ndarray) -> np.ndarray:
