@@ -1,10 +1,11 @@
 """The benchmark's cases. Each yields rows of the table, and its docstring is its help."""
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from harness import BenchmarkError
+from rows import MEGABYTE, Row, faster, longer, profile, relative_cost, solves_of
+from scaling import affine_storage, counts, five_million, flat_memory, many_ranks, memory
 from workloads import Workload
 
 import wrom_hpc
@@ -12,43 +13,6 @@ from wrom_hpc.online.model import data_of
 from wrom_hpc.online.uncertainty.statistics import validation_differences
 
 PEER_NODES, SINK_NODES = 40, 20
-MEGABYTE = 1e6
-
-
-@dataclass(frozen=True)
-class Row:
-    what: str
-    measured: str
-    target: str = ""
-    met: bool | None = None
-    details: str = ""
-
-
-def _faster(what, ours, theirs, target, details="", unit="s"):
-    ratio = theirs / ours
-    details = f"{ours:.1f} {unit} against {theirs:.1f} {unit}{details and '; '}{details}"
-    return Row(what, f"{ratio:.2f} times faster", f"at least {target}", ratio >= target, details)
-
-
-def _relative_cost(what, run, reference, limit):
-    for name, unit, cost, base in (
-        ("time", "s", run.seconds, reference.seconds),
-        ("peak memory", "MB", run.peak_bytes / MEGABYTE, reference.peak_bytes / MEGABYTE),
-    ):
-        details = f"{cost:,.1f} {unit} against {base:,.1f} {unit}; {_solves(run)}"
-        measured = f"{cost / base:.2f} times W's"
-        yield Row(f"{what}: {name}", measured, f"at most {limit}", cost <= limit * base, details)
-
-
-def _solves(run):
-    return "{truth_solves:,} solves for {training_size:,} nodes, {dofs:,} dofs".format(
-        **run.summary
-    )
-
-
-def _profile(run):
-    seconds = run.summary["seconds"]
-    return ", ".join(f"{phase} {value:.1f}" for phase, value in seconds.items() if value >= 0.05)
 
 
 def _against_plain(bench, what, workload, target, default_target=None):
@@ -61,9 +25,9 @@ def _against_plain(bench, what, workload, target, default_target=None):
     ):
         if goal is not None:
             run = bench.ours(each)
-            details = f"{_solves(run)}; {result['agreement']}; "
-            details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
-            yield _faster(name, run.seconds, result["seconds"], goal, details)
+            details = f"{solves_of(run)}; {result['agreement']}; "
+            details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {profile(run)}"
+            yield faster(name, run.seconds, result["seconds"], goal, details)
 
 
 def _against_peer(bench, tool, names):
@@ -78,14 +42,12 @@ def _against_peer(bench, tool, names):
             f"{part.samples} nodes, and only its solves are scaled to {whole.samples}; "
             f"on those nodes {result['agreement']}"
         )
-        yield _faster(
-            f"W against {name}", run.seconds, result["seconds"] + further, target, details
-        )
+        yield faster(f"W against {name}", run.seconds, result["seconds"] + further, target, details)
 
 
 def plain(bench):
     """W against the plain Firedrake script"""
-    yield from _against_plain(bench, plain.__doc__, Workload(), 12, 5)
+    yield from _against_plain(bench, plain.__doc__, Workload(), 12, 8)
 
 
 def pymor(bench):
@@ -106,7 +68,7 @@ def rbnics(bench):
 def gauss_jacobi(bench):
     """W with the 19,683-node Gauss-Jacobi rule"""
     run, reference = (bench.ours(bench.scaled(Workload(gauss_points=n))) for n in (3, 0))
-    yield from _relative_cost(gauss_jacobi.__doc__, run, reference, 1.5)
+    yield from relative_cost(gauss_jacobi.__doc__, run, reference, 1.5)
 
 
 def ranks(bench):
@@ -116,13 +78,13 @@ def ranks(bench):
     phases = [run.summary["seconds"] for run in runs]
     two, one = (seconds["total"] - seconds["start"] - seconds["mesh"] for seconds in phases)
     details = f"whole process {runs[0].seconds:.1f} s against {runs[1].seconds:.1f} s"
-    yield _faster(ranks.__doc__, two, one, 1.6, details)
+    yield faster(ranks.__doc__, two, one, 1.6, details)
 
 
 def large(bench):
     """W at ten times the dofs"""
     run, reference = (bench.ours(bench.scaled(Workload(cells=n))) for n in (1614, 510))
-    yield from _relative_cost(large.__doc__, run, reference, 12)
+    yield from relative_cost(large.__doc__, run, reference, 12)
 
 
 def cube(bench):
@@ -144,44 +106,78 @@ def heat_sink(bench):
     )
     part = replace(whole, samples=SINK_NODES)
     run = bench.ours(whole)
-    for solver, what in ("own", heat_sink.__doc__), ("ours", "The same, given our GAMG threshold"):
+    for solver, what, goal in (
+        ("own", heat_sink.__doc__, 6),
+        ("ours", "The same, given our GAMG threshold", 1),
+    ):
         result = bench.baseline("plain-sink", part, solver, against=whole)
         further = result["per_node_seconds"] * (whole.samples - part.samples) / (part.samples - 1)
-        details = f"scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; "
-        yield _faster(what, run.seconds, result["seconds"] + further, 1, details + _profile(run))
+        details = f"scaled from {part.samples} nodes; {result['agreement']}; {solves_of(run)}; "
+        yield faster(what, run.seconds, result["seconds"] + further, goal, details + profile(run))
+
+
+def _against_snapshots(bench, what, whole, tool, target):
+    """Yields the rows of a run against a script's snapshots alone; returns a node's seconds."""
+    part = replace(whole, samples=SINK_NODES)
+    run, result = bench.ours(whole), bench.baseline(tool, part, against=whole)
+    each = result["per_node_seconds"] / (part.samples - 1)
+    seconds, theirs = run.summary["seconds"], each * whole.samples
+    details = f"{run.peak_bytes / MEGABYTE:,.0f} MB; {profile(run)}"
+    yield faster(f"{what}, with all defaults", run.seconds, theirs, target, details)
+    ours = run.seconds - seconds["validation"] - seconds["statistics"]
+    details = f"scaled from {part.samples} nodes; {result['agreement']}"
+    yield faster(f"{what}, less validation and statistics", ours, theirs, target, details)
+    return each
+
+
+def _field(bench, problem):
+    whole = bench.scaled(Workload(problem=problem, size=80, defaults=True))
+    return replace(whole, size=40) if bench.small else whole
+
+
+def formula(bench):
+    """The lognormal square with the exponential of 16 cosine modes as a formula"""
+    yield from _against_snapshots(bench, "Formula", _field(bench, "formula"), "plain-lognormal", 2)
+
+
+def nonlinear(bench):
+    """k(T) with radiation on W's mesh, against the snapshots of a plain SNES script"""
+    whole = bench.scaled(Workload(problem="nonlinear", size=12, defaults=True))
+    yield from _against_snapshots(bench, "Nonlinear", whole, "plain-nonlinear", 3)
+
+
+def many_parameters(bench):
+    """500 parameters with a bound, against the same run without one"""
+    law = 'distribution = "uniform"\nbounds = [1, 3]'
+    whole = Workload(blocks=(25, 20), cells=100, size=20, defaults=True, law=law, meshes=False)
+    whole = replace(whole, blocks=(5, 4), cells=20) if bench.small else whole
+    run, bare = bench.ours(whole), bench.ours(replace(whole, certify=False))
+    details = f"the bound is {run.summary['bound']}; {profile(run)}"
+    yield longer(many_parameters.__doc__, run.seconds, bare.seconds, 3, details)
+
+
+def many_modes(bench):
+    """25 parameters of high contrast with 200 modes, against 20"""
+    law = 'distribution = "log-uniform"\nbounds = [0.1, 10]'
+    whole = Workload(blocks=(5, 5), cells=50, size=200, defaults=True, law=law, meshes=False)
+    run, few = (bench.ours(bench.scaled(replace(whole, size=size))) for size in (200, 20))
+    yield longer(many_modes.__doc__, run.seconds, few.seconds, 5, profile(run))
 
 
 def lognormal(bench):
     """Flow through a lognormal square: 30 terms, 80 modes, against a plain script's snapshots"""
-    whole = bench.scaled(Workload(problem="lognormal", size=80, defaults=True))
-    whole = replace(whole, size=40) if bench.small else whole
-    part = replace(whole, samples=SINK_NODES)
-    run, result = bench.ours(whole), bench.baseline("plain-lognormal", part, against=whole)
-    each = result["per_node_seconds"] / (part.samples - 1)
-    seconds, theirs = run.summary["seconds"], each * whole.samples
-    checks = seconds["validation"] + seconds["statistics"]
-    for what, ours, more in (
-        ("the model", run.seconds - checks, f"scaled from {part.samples} nodes"),
-        ("with all defaults", run.seconds, f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"),
-    ):
-        details, measured = f"{ours:.1f} s against {theirs:.1f} s; {more}", f"{ours / theirs:.2f}"
-        yield Row(
-            f"Lognormal, {what}",
-            f"{measured} times as long",
-            "at most 2",
-            ours <= 2 * theirs,
-            details,
-        )
+    run = bench.ours(whole := _field(bench, "lognormal"))
+    each = yield from _against_snapshots(bench, "Lognormal", whole, "plain-lognormal", 2)
     data = data_of(wrom_hpc.load(run.model_path))
     error = np.sqrt(np.mean((validation_differences(data) / data.validation.outputs)[:, 1] ** 2))
-    details = f"{data.system.quadrature.count} points; {result['agreement']}"
+    details = f"{data.system.quadrature.count} points"
     yield Row(
         "Lognormal, the flow's error", f"{error:.1e}", "at most 1e-3", bool(error <= 1e-3), details
     )
     times = bench.online("outputs", run, 4096)
     yield _derivatives("Lognormal, two outputs", times)
     ours = times["outputs"]
-    yield _faster("Lognormal, online against a full solve", 1e6 * ours, 1e6 * each, 1000, "", "µs")
+    yield faster("Lognormal, online against a full solve", 1e6 * ours, 1e6 * each, 1000, "", "µs")
 
 
 def advection(bench):
@@ -195,10 +191,10 @@ def advection(bench):
         totals[solver] = result["seconds"] + further
     tuned = totals.pop("ours")
     details = ", ".join(f"{name} {seconds:.0f} s" for name, seconds in totals.items())
-    details += f", scaled from {part.samples} nodes; {result['agreement']}; {_solves(run)}; "
-    details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {_profile(run)}"
-    yield _faster(advection.__doc__, run.seconds, min(totals.values()), 3, details)
-    yield _faster("The same, given our GAMG threshold", run.seconds, tuned, 1)
+    details += f", scaled from {part.samples} nodes; {result['agreement']}; {solves_of(run)}; "
+    details += f"{run.peak_bytes / MEGABYTE:,.0f} MB; {profile(run)}"
+    yield faster(advection.__doc__, run.seconds, min(totals.values()), 4, details)
+    yield faster("The same, given our GAMG threshold", run.seconds, tuned, 1)
     yield _derivatives("Advection", bench.online("outputs", run, 20_000))
 
 
@@ -221,9 +217,9 @@ def contrast(bench):
             for s in ("gamg", "cholesky")
         }
         details = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in times.items())
-        details += f"; {_solves(run)}; routes {run.summary['solver']['routes']}"
+        details += f"; {solves_of(run)}; routes {run.summary['solver']['routes']}"
         what = f"Snapshots of the {shape}, log-uniform on 1e-3 to 1e3"
-        yield _faster(what, run.summary["seconds"]["snapshots"], min(times.values()), 1, details)
+        yield faster(what, run.summary["seconds"]["snapshots"], min(times.values()), 1, details)
 
 
 def gmsh(bench):
@@ -246,7 +242,7 @@ def cookies(bench):
     mean = output["multi_fidelity"]["mean"]
     if not bench.small and abs(mean / 0.064202367186117 - 1) > 1e-4:
         raise BenchmarkError(f"the mean {mean} is not the published one")
-    details = f"the bound is {bound}; mean {mean:.7f}; {_solves(run)}; {_profile(run)}"
+    details = f"the bound is {bound}; mean {mean:.7f}; {solves_of(run)}; {profile(run)}"
     yield Row(
         cookies.__doc__, f"{share:.0%}", "under 20%", share < 0.2 and bound == "rigorous", details
     )
@@ -256,7 +252,7 @@ def greedy(bench):
     """Weighted greedy, 2,000 points, 255 cells, against pyMOR's"""
     workload = bench.scaled(Workload(cells=255, samples=2000, method="greedy", certify=True))
     run, result = bench.ours(workload), bench.baseline("pymor", workload, job="greedy")
-    yield _faster(greedy.__doc__, run.seconds, result["seconds"], 3, result["agreement"])
+    yield faster(greedy.__doc__, run.seconds, result["seconds"], 3, result["agreement"])
 
 
 def _online_workload(bench):
@@ -278,7 +274,7 @@ def online(bench):
         ("solve against batched `numpy.linalg.solve`", ours["solve"], ours["numpy"], 1.4, ""),
         ("bound against pyMOR", ours["bound"], peer["bound"], 30, f"within {difference:.0e}"),
     ):
-        yield _faster(f"Online {what}", 1e6 * mine, 1e6 * theirs, target, details, "µs")
+        yield faster(f"Online {what}", 1e6 * mine, 1e6 * theirs, target, details, "µs")
     yield _derivatives("Online", ours)
     ratio, details = (
         ours["bound"] / ours["solve"],
@@ -303,26 +299,6 @@ def online_memory(bench):
     yield Row(online_memory.__doc__, measured, "no growth (5 MB)", many <= few + 5, details)
 
 
-def _memory_growth(what, runs, describe):
-    few, many = (run.peak_bytes / MEGABYTE for run in runs)
-    details = f"{few:.0f} MB with {describe(runs[0])}; {many:.0f} MB with {describe(runs[1])}"
-    return Row(what, f"{many / few - 1:+.1%}", "flat (10%)", many <= 1.1 * few, details)
-
-
-def flat_memory(bench):
-    """Peak memory after 1,000 further solves"""
-    base = Workload(blocks=(2, 2), cells=128, size=10, recycle=False)
-    runs = [bench.ours(bench.scaled(replace(base, samples=n))) for n in (200, 1200)]
-    yield _memory_growth(flat_memory.__doc__, runs, _solves)
-
-
-def affine_storage(bench):
-    """Peak memory with 64 affine terms against 4"""
-    base = Workload(cells=512, samples=2, size=1)
-    runs = [bench.ours(bench.scaled(replace(base, blocks=(n, n)))) for n in (2, 8)]
-    yield _memory_growth(affine_storage.__doc__, runs, _solves)
-
-
 def checkpoint(bench):
     """The share of W's time that goes into checkpoints"""
     for interval, words in ((None, "at the default interval"), (2, "every 2 s")):
@@ -333,29 +309,12 @@ def checkpoint(bench):
         yield Row(f"Checkpoints of W {words}", f"{seconds / total:.1%}", target, met, details)
 
 
-def counts(bench):
-    """Iterations, reductions and memory as the mesh grows"""
-    for cells in (126, 510) if bench.small else (63, 126, 255, 510):
-        run = bench.ours(bench.scaled(Workload(cells=cells)), options=("-log_view", ":petsc.log"))
-        log = (run.folder / "petsc.log").read_text()
-        stage = re.search(r"^ *\d+: +wrom snapshots: .* (\S+) +\S+%\s*$", log, re.I | re.M)
-        solves, dofs = run.summary["truth_solves"], run.summary["dofs"]
-        measured = (
-            f"{run.summary['iterations'] / solves:.1f} iterations and "
-            f"{float(stage[1]) / solves:.0f} PETSc reductions per solve"
-        )
-        details = (
-            f"{solves} solves, rank {run.summary['snapshot_rank']}, {run.seconds:.1f} s, "
-            f"{run.peak_bytes / MEGABYTE:.0f} MB"
-        )
-        yield Row(f"W at {dofs:,} dofs", measured, details=details)
-
-
 CASES = {
     case.__name__.replace("_", "-"): case
     for case in (
         *(plain, pymor, rbnics, gauss_jacobi, ranks, large, cube, incompressible, greedy),
-        *(heat_sink, lognormal, advection, contrast, gmsh, cookies),
+        *(heat_sink, lognormal, formula, nonlinear, advection, contrast, gmsh, cookies),
+        *(many_parameters, many_modes, memory, five_million, many_ranks),
         *(online, online_memory, flat_memory, affine_storage, checkpoint, counts),
     )
 }

@@ -1,6 +1,7 @@
 """Running `wrom run` and the baselines on a workload, each at most once, and comparing them."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,7 @@ PLAIN_SCRIPTS = {
     "each-node": "solve_each_node.py",
     "plain-lognormal": "plain_lognormal.py",
     "plain-advection": "plain_advection.py",
+    "plain-nonlinear": "plain_nonlinear.py",
     "plain-sink": "plain_heat_sink.py",
 }
 
@@ -100,6 +102,25 @@ class Bench:
             elif path.name not in ("rom.h5", "summary.json"):
                 path.unlink()
         return Run(seconds, peak, max(serials, default=0), summary, folder)
+
+    def counted(self, workload, ranks):
+        """By phase, the rows (ranks, 5) of counted_run.py; and the summary. Time means nothing."""
+        if self._needs_warming("wrom", workload.tiny()):
+            self._run_wrom(workload.tiny(), CORES, ())
+        folder = self._folder(f"counted-{ranks}", workload)
+        _execute(["mpicc", "-shared", "-fPIC", HERE / "count_mpi.c", "-o", "count.so"], folder)
+        crowded = {"rmaps_base_oversubscribe": "1", "mpi_yield_when_idle": "1"}
+        crowded |= {"hwloc_base_binding_policy": "none"}
+        environment = os.environ | {f"OMPI_MCA_{key}": value for key, value in crowded.items()}
+        rank = ["env", f"LD_PRELOAD={folder / 'count.so'}", sys.executable, HERE / "counted_run.py"]
+        command = ["mpiexec", "-n", str(ranks), *rank, "run", "study.toml", "-o", "out"]
+        _execute(command, folder, environment)
+        summary = json.loads((folder / "out" / "summary.json").read_text())
+        shutil.rmtree(folder / "out")
+        own = [json.loads((folder / f"counts-{rank}.json").read_text()) for rank in range(ranks)]
+        phases = {phase: [each[phase] for each in own] for phase in own[0]}
+        self.records.append({"tool": "wrom counted", "workload": vars(workload), "phases": phases})
+        return {phase: np.array(rows) for phase, rows in phases.items()}, summary
 
     def baseline(self, tool, workload, solver="own", job="pod", against=None):
         """Run a plain script, "pymor" or "rbnics", check its result against ours, and return it."""

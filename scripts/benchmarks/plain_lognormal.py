@@ -1,19 +1,25 @@
 """Snapshots of the flow through a lognormal square, in the manner of plain_firedrake.py.
 
 Only they are timed. The field's modes are wrom-hpc's, so that both solve the same problems.
+A formula's modes are evaluated once, at the vertices.
 """
 
 import firedrake as fd
 import numpy as np
 from task import Clock, read_task, write_result
+from workloads import COSINES
 
 from wrom_hpc.coefficients.random_fields import expand_field
 from wrom_hpc.study import load_study
 
 task, clock = read_task(), Clock()
 mesh = fd.UnitSquareMesh(task.cells, task.cells, diagonal="left")
-field = expand_field("g", load_study("study.toml").problem.fields["g"], mesh, "")
-modes = np.array([*field.modes.values()])
+if task.problem == "formula":
+    x, y = np.pi * mesh.coordinates.dat.data_ro.T
+    modes = np.array([a * np.cos(i * x) * np.cos(j * y) for i, j, a in COSINES])
+else:
+    field = expand_field("g", load_study("study.toml").problem.fields["g"], mesh, "")
+    modes = np.array([*field.modes.values()])
 space = fd.FunctionSpace(mesh, "CG", 1)
 u, v, g, solution = fd.TrialFunction(space), fd.TestFunction(space), *map(fd.Function, [space] * 2)
 energy = fd.exp(g) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=1)

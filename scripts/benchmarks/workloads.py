@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import subprocess
 import sys
 from dataclasses import dataclass, replace
@@ -42,7 +43,48 @@ w = { distribution = "uniform", bounds = [0.5, 1] }
 s = { distribution = "uniform", bounds = [0, 1] }
 
 """
-_STUDIES = {"lognormal": _LOGNORMAL, "advection": _ADVECTION}
+# The modes of the field that is a formula: their two wave numbers, and their amplitude.
+COSINES = [(i, j, 1 / (1 + i + j)) for i in range(4) for j in range(4)]
+_SUM = " + ".join(f"{a!r} * c{i}{j} * cos({i} * pi * x) * cos({j} * pi * y)" for i, j, a in COSINES)
+_FORMULA = re.sub(r"g\)(.\n)fields.*\n", rf"{_SUM})\1", _LOGNORMAL) + "[parameters]\n"
+_FORMULA += "".join(
+    f'c{i}{j} = {{ distribution = "normal", mean = 0, std = 1 }}\n' for i, j, _ in COSINES
+)
+# A steel plate on a hot wall radiates from two sides.
+_NONLINEAR = """[problem]
+kind = "diffusion"
+mesh = MESH
+solution = "T"
+conductivity = "k300 + 0.014 * (T - 300)"
+boundaries.left.box = [[0, 0], [0, 1]]
+boundaries.right.box = [[1, 0], [1, 1]]
+boundaries.top.box = [[0, 1], [1, 1]]
+convection.left = { coefficient = "h", ambient = "coolant" }
+flux.right = "-emissivity * 5.670e-8 * (T^4 - 250^4)"
+flux.top = "-emissivity * 5.670e-8 * (T^4 - 250^4)"
+
+[parameters]
+k300 = { distribution = "normal", mean = 15, std = 1 }
+h = { distribution = "lognormal", log_mean = 6.5, log_std = 0.3 }
+coolant = { distribution = "uniform", bounds = [650, 900] }
+emissivity = { distribution = "beta", alpha = 4, beta = 2, bounds = [0.5, 0.95] }
+
+"""
+_CUBE = """
+Point(1) = {{0, 0, 0}};
+Extrude {{1, 0, 0}} {{ Point{{1}}; Layers{{{cells}}}; }}
+Extrude {{0, 1, 0}} {{ Curve{{1}}; Layers{{{cells}}}; }}
+Extrude {{0, 0, 1}} {{ Surface{{5}}; Layers{{{cells}}}; }}
+Physical Volume("all") = {{1}};
+"""
+_SOLID = _LOGNORMAL.replace("0]", "0, 0]").replace("1]]", "1, 1]]").replace("30", "12")
+_STUDIES = {
+    "solid": _SOLID,
+    "lognormal": _LOGNORMAL,
+    "formula": _FORMULA,
+    "advection": _ADVECTION,
+    "nonlinear": _NONLINEAR,
+}
 _SQUARE = """
 SetFactory("OpenCASCADE");
 For j In {{0:2}}
@@ -62,8 +104,9 @@ EndFor
 class Workload:
     """A study; the defaults are the workload W.
 
-    `problem` is "thermal-block"; "gmsh", for the 3 x 3 block from a file; "cookies";
-    "lognormal"; "advection"; or "heat-sink", whose `cells` are those along 0.35 m.
+    `problem` is "thermal-block"; "gmsh", for the 3 x 3 block from a file; "cookies"; "lognormal";
+    "formula", with that field as one; "solid", with it in a converted cube; "advection";
+    "nonlinear"; or "heat-sink", whose `cells` are those along 0.35 m.
     """
 
     problem: str = "thermal-block"
@@ -73,16 +116,20 @@ class Workload:
     gauss_points: int = 0  # nodes per parameter of a tensor Gauss-Jacobi rule, instead of samples
     method: str = "pod"
     size: int = 30
-    certify: bool = False
+    certify: bool | None = None  # by default, as `defaults`
     defaults: bool = False  # with the bound, validation and statistics, as a study has them
     contrast: bool = False  # log-uniform on 1e-3 to 1e3
+    law: str = ""  # the keys of the parameters' table, if not W's
+    meshes: bool = True  # whether a run with all defaults may check a small mesh on finer ones
     recycle: bool = True
     checkpoint_seconds: float | None = None
 
     def mesh_file(self, work):
         """The mesh, made once in `work`; None for a problem that needs no file."""
         path = work / f"{self.problem}-{self.cells}.msh"
-        if self.problem in ("gmsh", *_STUDIES):
+        if self.problem == "solid":
+            geometry, options = _CUBE.format(cells=self.cells), ["-3", "-bin"]
+        elif self.problem in ("gmsh", *_STUDIES):
             geometry, options = _SQUARE.format(points=self.cells // 3 + 1), ["-2"]
         elif self.problem == "heat-sink":
             geometry = (HEAT_SINK / "heat-sink.geo").read_text()
@@ -93,7 +140,12 @@ class Workload:
             path.with_suffix(".geo").write_text(geometry)
             command = [sys.executable, "-c", _GMSH, path.with_suffix(".geo"), *options, "-o", path]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        return path
+        if self.problem != "solid":
+            return path
+        if not (converted := path.with_suffix(".h5")).exists():
+            command = [sys.executable, "-m", "wrom_hpc", "convert", path, converted]
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return converted
 
     def _problem(self, work):
         mesh = json.dumps(str(self.mesh_file(work)))
@@ -103,6 +155,7 @@ class Workload:
         if self.problem in _STUDIES:
             return _STUDIES[self.problem].replace("MESH", mesh)
         law = f'distribution = "beta"\nalpha = {SHAPE}\nbeta = {SHAPE}\nbounds = [1, 3]'
+        law = self.law or law
         if self.contrast:
             law = 'distribution = "log-uniform"\nbounds = [1e-3, 1e3]'
         keys = f'kind = "thermal-block"\nblocks = {list(self.blocks)}\ncells = {self.cells}'
@@ -123,11 +176,13 @@ class Workload:
         tables = {
             "training": training,
             "reduction": f'method = "{self.method}"\nsize = {self.size}\n'
-            f"certify = {json.dumps(self.certify or self.defaults)}",
+            f"certify = {json.dumps(self.defaults if self.certify is None else self.certify)}",
             "solver": f"tolerance = {TOLERANCE}\nrecycle = {json.dumps(self.recycle)}",
         }
         if not self.defaults:
             tables |= {"validation": "samples = 0", "statistics": "samples = 0"}
+        elif not self.meshes:
+            tables["validation"] = "mesh_samples = 0"
         if self.checkpoint_seconds is not None:
             tables["checkpoint"] = f"seconds = {self.checkpoint_seconds}"
         return self._problem(work) + "".join(
@@ -135,11 +190,17 @@ class Workload:
         )
 
     def _coarse(self, cells):
-        return {"cookies": 40, "heat-sink": 100}.get(self.problem, self.blocks[0] * cells)
+        return {"cookies": 40, "heat-sink": 100}.get(self.problem, math.lcm(*self.blocks) * cells)
 
     def tiny(self):
         """The same forms on a mesh and a training set that cost nothing, to fill JIT caches."""
-        return replace(self, cells=self._coarse(4), samples=6, gauss_points=0, size=2)
+        return replace(
+            self,
+            cells=self._coarse(4 if math.prod(self.blocks) < 100 else 1),
+            samples=6,
+            gauss_points=0,
+            size=2,
+        )
 
     def small(self):
         """A stand-in for a smoke run."""

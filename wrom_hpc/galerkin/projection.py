@@ -24,6 +24,10 @@ class Projection:
     def size(self) -> int:
         return self.operator.shape[1]
 
+    def forget_tests(self) -> None:
+        self._tests = np.empty((0, self._full.space.size))
+        self._tested_operator, self._tested_load = self._tested_operator[:, :0], self.load[:, :0]
+
     def update(self, vectors: np.ndarray) -> None:
         """Take in those rows of `vectors` that are new since the last call. Collective."""
         full, differs = self._full, self._full.discretisation.nonsymmetric

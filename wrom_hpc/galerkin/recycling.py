@@ -36,6 +36,10 @@ class Recycler(Predictor):
         self._projection.update(vectors := snapshots.span.vectors[: self.values["frozen_at"]])
         return self._projection.solve(points)[2] @ vectors
 
+    def rest(self) -> None:
+        self._projection.forget_tests()
+        self._is_sketched = False
+
     def batch(self, snapshots: Snapshots) -> int:
         return super().batch(snapshots) if snapshots.solves else self._team.groups
 

@@ -20,6 +20,7 @@ from wrom_hpc.runtime.collective import on_root
 # Products of unit columns resolve no smaller squared distance from the span of the others.
 _RIDGE, _NOVELTY = 2e-14, 1e-13
 _PROPOSED, _LEAST_ADDED, _GROWTH = 4, 12, 0.15
+_FAIR_SHARES = 4  # of the proposed columns, whose scores a rank shows the others
 # The search ends when this many rounds have not lessened the residual by this factor.
 _PATIENCE, _PROGRESS = 6, 0.95
 
@@ -184,6 +185,8 @@ def fit(
             return
         wanted = min(max(_LEAST_ADDED, int(_GROWTH * len(names))), most - len(names))
         scores, count = columns.scores(residual) * (weights == 0), _PROPOSED * max(wanted, 32)
-        leading = np.sort(np.concatenate(comm.allgather(np.sort(scores)[-count:])))[-count:]
-        parts = gathered(columns[(scores >= leading[0]) & (scores > 0)])
+        best = np.sort(scores)[-count:]
+        shown = best[-(_FAIR_SHARES * count // comm.size + 1) :]  # so that the list does not grow
+        least = max([np.sort(np.concatenate(comm.allgather(shown)))[-count:][0], *best[:1]])
+        parts = gathered(columns[(scores >= least) & (scores > 0)])
         names, found, residual = on_root(comm, go_on)

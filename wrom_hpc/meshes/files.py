@@ -18,7 +18,7 @@ from wrom_hpc.meshes.refinement import finer_share, refined
 from wrom_hpc.meshes.shares import shares_of
 from wrom_hpc.meshes.slices import read_share
 from wrom_hpc.meshfiles.cells import Cells, read_cells
-from wrom_hpc.meshfiles.checkpoint import outline_of
+from wrom_hpc.meshfiles.checkpoint import cells_of
 from wrom_hpc.meshfiles.contents import UNTAGGED, MeshSource
 from wrom_hpc.meshfiles.converted import converted
 from wrom_hpc.meshfiles.formats import CHECKPOINT, CONVERTED, checked_format
@@ -35,7 +35,7 @@ _CELLS_PER_RANK = 32
 @dataclass(frozen=True)
 class _File(ABC):
     source: MeshSource
-    is_counted_cheaply = False
+    is_counted_cheaply = True
 
     @abstractmethod
     def count(self) -> tuple[Shape, int]:
@@ -48,8 +48,7 @@ class _File(ABC):
 
 class _Checkpoint(_File):
     def count(self) -> tuple[Shape, int]:
-        outline = outline_of(self.source.path)
-        return outline.shape, outline.cells
+        return cells_of(self.source.path)
 
     def load(self, comm: Any, refine: int) -> tuple[Any, Legend, int]:
         return checkpoint_mesh(self.source.path, comm), Legend(), refine
@@ -57,6 +56,8 @@ class _Checkpoint(_File):
 
 class _Whole(_File):
     """Rank 0 reads all of it."""
+
+    is_counted_cheaply = False
 
     def count(self) -> tuple[Shape, int]:
         cells = read_cells(self.source)

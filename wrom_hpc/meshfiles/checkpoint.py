@@ -1,7 +1,10 @@
 """What plain HDF5 can tell of the mesh in a Firedrake checkpoint."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -49,21 +52,30 @@ def stored_mesh(path: Path) -> tuple[str, list[int]]:
     return names[0], ranks
 
 
-def outline_of(path: Path) -> Outline:
+@contextmanager
+def _topology(path: Path) -> Iterator[tuple[Any, dict[shapes.Shape, Any]]]:
+    """The mesh's group, and the datasets of its edges, faces and cells by their shapes."""
     stored_mesh(path)
     with refusing("HDF5"), h5py.File(path, "r", locking=False) as file:
         topology = next(each for each in file["topologies"].values() if "firedrake_meshes" in each)
+        types = topology["labels/celltype"].items()
+        yield topology, {_TYPES[int(key)]: each["indices"] for key, each in types if int(key)}
+
+
+def cells_of(path: Path) -> tuple[shapes.Shape, int]:
+    """Their shape and number, without reading them."""
+    with _topology(path) as (_, entities):
+        return (shape := max(entities, key=lambda each: each.dimension)), len(entities[shape])
+
+
+def outline_of(path: Path) -> Outline:
+    shape, count = cells_of(path)
+    with _topology(path) as (topology, entities):
         vectors, labels = topology["dms/coordinateDM/vecs/coordinates"], topology["labels"]
         points = vectors["coordinates"][()].reshape(-1, int(vectors.attrs["blockSize"]))
-        entities = {
-            _TYPES[int(key)]: each["indices"]
-            for key, each in labels["celltype"].items()
-            if int(key)
-        }
-        shape = max(entities, key=lambda each: each.dimension)
         groups = {}
         for own, members in entities.items():
             label = {0: "Cell Sets", 1: "Face Sets"}.get(shape.dimension - own.dimension, "none")
             for tag, stratum in labels.get(label, {}).items():
                 groups[own.dimension, int(tag)] = int(np.isin(stratum["indices"], members).sum())
-        return Outline(points, shape, len(entities[shape]), groups)
+        return Outline(points, shape, count, groups)

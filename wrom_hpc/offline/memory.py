@@ -17,7 +17,7 @@ from wrom_hpc.study import Study, ThermalBlock
 from wrom_hpc.study.diffusion import Diffusion
 from wrom_hpc.study.settings import DEFAULT_SIZE
 
-_RANK_BYTES = 250e6
+RANK_BYTES = 250e6
 # By dimension: a vertex's share of the mesh, and a dof's share of matrices and work space.
 _VERTEX_BYTES = {2: 1300.0, 3: 6000.0}
 _DOF_BYTES = {2: 1800.0, 3: 2500.0}
@@ -57,11 +57,11 @@ def check_memory(study: Study, world: Any, groups: int) -> None:
     )
     with node_of(world) as node:
         available, ranks = min(world.allgather((node_bytes(node.size) / node.size, node.size)))
-    if _RANK_BYTES + whole <= available:
+    if RANK_BYTES + whole <= available:
         return
-    room = max(0.85 * available - _RANK_BYTES, 0.1 * available)
+    room = max(0.85 * available - RANK_BYTES, 0.1 * available)
     message = (
-        f"this study needs about {(_RANK_BYTES + whole) / 1e9:.3g} GB of memory on each of its "
+        f"this study needs about {(RANK_BYTES + whole) / 1e9:.3g} GB of memory on each of its "
         f"{world.size} rank(s), and each has {available / 1e9:.3g} GB; "
         f"{math.ceil(whole * world.size / room / ranks)} nodes like this one would do, "
         f"with {ranks} rank(s) each{', or fewer groups' * (groups > 1)}"

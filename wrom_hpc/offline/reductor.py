@@ -100,6 +100,7 @@ class Reductor(ABC, Generic[Full]):
     def reduce(self) -> ModelData:
         """The basis by the study's method, and the model on it."""
         self.modes = self._by_pod() if self.study.reduction.method == "pod" else self._by_greedy()
+        self.predictor.rest()
         self.basis = self.modes @ self.snapshots.span.vectors
         self.facts["snapshot_rank"] = self.snapshots.span.size
         return self._project()

@@ -48,6 +48,9 @@ class Predictor:
         """(M, n)."""
         return np.zeros((len(points), snapshots.full.space.size))
 
+    def rest(self) -> None:
+        """Free what only `triage` needs."""
+
     def batch(self, snapshots: Snapshots) -> int:
         """A long span is read from memory for each batch, which more rows repay."""
         groups = snapshots.full.space.team.groups
