@@ -26,6 +26,7 @@ from wrom_hpc.solvers.riesz import DualNorm
 _ROUGH_TIE = 2e-3  # for dual norms by multigrid, which differ a little with the partition
 _GAP = 1e-3  # of the coercivity constant, where the constraints' bound has none
 _BLOCK = 8
+_MOST_BYTES = 2e9  # of a rank, for the vectors behind a POD's stable table
 
 
 class Bounds:
@@ -76,29 +77,42 @@ def certified(
     table: ResidualTable | None,
     supervisor: Supervisor,
 ) -> ModelData:
-    """With a bound: from the greedy's `table`, or a quick one if that does, or a stable one."""
-    dual, certificate = full.operator.dual_norm(ACCURACY) if table is None else table.dual, None
-    count = len(full.lifting.loads) + len(basis) * full.operator.terms.count
-    if table is None and count >= MANY_TERMS:
-        supervisor.finish("sketch", sketch := SketchedTable(full, basis, dual), phase="certificate")
-        certificate = sketch.certificate()
-        supervisor.progress.say(
-            f"the residual has {count:,} terms, so its norm is bounded by a random sketch, which "
-            "errs at any one point with a probability under 1e-22"
-        )
-    elif table is None and not dual.exact and len(basis):
-        supervisor.finish("gram", gram := Gram(full, basis, dual), phase="certificate")
-        certificate = gram.certificate(model)
-    if certificate is None:
-        if table is None:
-            supervisor.finish("certificate", certification := Certification(full, basis, dual))
-            table = certification.table
-        table.update(basis)
-        table.close()
-        certificate = table.certificate(len(basis))
+    """With a bound, from the greedy's `table` if there is one."""
+    if table is None:
+        dual = full.operator.dual_norm(ACCURACY)
+        certificate = _certificate(full, basis, model, dual, supervisor)
+    else:
+        dual, certificate = table.dual, _closed(table, basis)
     return with_bound(
         full, model, replace(certificate, rounding=_rounding(full, basis, dual)), dual
     )
+
+
+def _certificate(
+    full: AffineModel, basis: np.ndarray, model: ModelData, dual: DualNorm, supervisor: Supervisor
+) -> Certificate:
+    """The quick table if it has digits enough; or the stable one if it fits; or a sketch."""
+    count = len(full.lifting.loads) + len(basis) * full.operator.terms.count
+    if count < MANY_TERMS and not dual.exact and len(basis):
+        supervisor.finish("gram", gram := Gram(full, basis, dual), phase="certificate")
+        if certificate := gram.certificate(model):
+            return certificate
+    stored = 16 * count * full.space.matrix.getSize()[0] / full.space.team.comm.size
+    if count < MANY_TERMS and stored <= _MOST_BYTES:
+        supervisor.finish("certificate", certification := Certification(full, basis, dual))
+        return _closed(certification.table, basis)
+    supervisor.progress.say(
+        f"a whole table of the residual's {count:,} terms would be too costly, so the bound rests "
+        "on a random sketch, which errs at any one point with a probability under 1e-22"
+    )
+    supervisor.finish("sketch", sketch := SketchedTable(full, basis, dual), phase="certificate")
+    return sketch.certificate()
+
+
+def _closed(table: ResidualTable, basis: np.ndarray) -> Certificate:
+    table.update(basis)
+    table.close()
+    return table.certificate(len(basis))
 
 
 def with_bound(

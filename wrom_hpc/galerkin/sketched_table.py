@@ -1,4 +1,4 @@
-"""The residual's table from random test vectors, for models with very many residual terms.
+"""The residual's table from random test vectors, where a whole one would cost too much.
 
 Each row tests all terms with a Gaussian vector whose covariance is at least the dual norm's matrix;
 see `sketch`. For any one residual the mean square of 256 rows is then its squared norm, or more,
@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.full.affine import AffineModel
 from wrom_hpc.galerkin.gram import tested_terms
 from wrom_hpc.galerkin.residual import certificate_of
@@ -51,7 +50,7 @@ class SketchedTable:
         space = self._full.space
         while (start := len(self._rows)) < self.total:
             draw = np.random.default_rng([_STREAM, start, space.team.comm.rank]).standard_normal
-            tests = self._dual.apply(noise_of(space.matrix, space.free, 2 * LANES, draw))
+            tests = self._dual.apply(noise_of(space.matrix, space.free, space.block, draw))
             self._rows = np.vstack([self._rows, tested_terms(self._full, self._basis, tests)])
             yield len(self._rows)
 

@@ -19,9 +19,9 @@ from wrom_hpc.study.settings import DEFAULT_SIZE
 
 RANK_BYTES = 250e6
 # By dimension: a vertex's share of the mesh, and a dof's share of matrices and work space.
-_VERTEX_BYTES = {2: 1300.0, 3: 6000.0}
-_DOF_BYTES = {2: 1800.0, 3: 2500.0}
-_USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
+_VERTEX_BYTES = {2: 1100.0, 3: 6000.0}
+_DOF_BYTES = {2: 1600.0, 3: 2500.0}
+_USUAL_SNAPSHOTS, _MOST_SNAPSHOTS, _FOR_A_BOUND = 130, 1000, 50  # vectors
 
 
 def group_bytes(study: Study) -> tuple[float, float]:
@@ -39,7 +39,7 @@ def group_bytes(study: Study) -> tuple[float, float]:
         return 0.0, 0.0
     size, is_pod = study.reduction.size or 20, study.reduction.method == "pod"
     vectors = min(study.training.samples or _USUAL_SNAPSHOTS, _USUAL_SNAPSHOTS) * is_pod
-    vectors += size * (3 + terms * study.reduction.certify * (1 if is_pod else 2))
+    vectors += size + (_FOR_A_BOUND * study.reduction.certify if is_pod else 2 * size * (1 + terms))
     if isinstance(problem, Diffusion) and (problem.is_nonlinear or problem.fields):
         # Little compresses, and the tables of the quadrature points are worth some vectors too.
         vectors = max(vectors, min(study.training.samples or 0, _MOST_SNAPSHOTS) + 100 * dimension)
