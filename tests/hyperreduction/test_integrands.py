@@ -26,7 +26,7 @@ def term_of(space, density, names=("a", "b")):
     mesh = space.mesh()
     symbols = Symbols(space, "u", names, Sites(fd.FunctionSpace(mesh, "CG", 1), {}))
     points = gauss_points.in_cells(space, np.arange(mesh.cell_set.size), 5)
-    return MeshTerm("it", density(symbols), symbols, points, lambda a, b: a * b * fd.dx(degree=5))
+    return MeshTerm("it", density(symbols), symbols, points, lambda f: f * fd.dx)
 
 
 def neo_hookean(s):

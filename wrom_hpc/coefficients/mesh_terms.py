@@ -33,7 +33,7 @@ class MeshTerm:
 
     Attributes:
         key: its name for messages.
-        integral: makes a form with that rule from a coefficient and what it multiplies.
+        integral: makes a form of its kind from an integrand, for the pattern of the matrices.
         reference: for each block, (E,): the coefficient in the problem's reference operator.
         flux_tests: for each flow, a sparse matrix (R, rows): the operand of each flux's test.
     """
@@ -42,7 +42,7 @@ class MeshTerm:
     expression: Any
     symbols: Symbols
     points: GaussPoints
-    integral: Callable[[Any, Any], Any]
+    integral: Callable[[Any], Any]
     reference: Values = ()
     flux_tests: Sequence[Any] = ()
     _matrices: dict[Operand, Any] = field(default_factory=dict)

@@ -80,7 +80,7 @@ class Discretisation:
     def matrices(self, forms: Iterable[Any] | None = None) -> Iterator[Any]:
         """The terms' matrices, or those of other forms, in a pattern that holds them all."""
         others = self.problem.nonaffine.terms if self.problem.nonaffine else ()
-        places = [term.integral(1, ufl.inner(term.symbols.u, term.symbols.v)) for term in others]
+        places = [term.integral(ufl.inner(term.symbols.u, term.symbols.v)) for term in others]
         return matrices_of(self.forms if forms is None else forms, [*self.forms, *places])
 
     def _terms(self) -> tuple[Terms, Terms, np.ndarray]:

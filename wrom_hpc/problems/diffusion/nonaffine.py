@@ -83,11 +83,10 @@ class NonAffineParts:
         if over is None:
             degree = self._degree(piece, conducts)
             points = gauss_points.in_cells(self._space, piece.rows, degree)
-            inside = self._in_cells(points.cells, 1.0)
-            integral = partial(_over_cells, inside, firedrake.dx(degree=degree))
+            integral = firedrake.dx.__rmul__
         else:
             points = gauss_points.on_facets(self._space, self._domain, over)
-            integral = partial(_over_facets, over)
+            integral = over.integral
         integrand = self._integrand(piece.formula, conducts, axis)
         term = MeshTerm(piece.key, integrand, self._symbols, points, integral)
         return Placed(piece.formula, term, over, conducts, axis)
@@ -202,12 +201,3 @@ class NonAffineParts:
             rows = ([sparse.csr_array(f(term, each)[None]) for f in tests] for each in term.tests)
             term.flux_tests = [sparse.vstack(each, "csc") for each in rows]
         return NonAffine(terms, nonlinear, rest) if terms else None
-
-
-def _over_cells(inside: Any, measure: Any, coefficient: Any, factor: Any) -> Any:
-    """A formula need not be finite outside its own cells."""
-    return ufl.conditional(inside > 0, coefficient, 0) * factor * measure
-
-
-def _over_facets(boundary: Boundary, coefficient: Any, factor: Any) -> Any:
-    return boundary.integral(coefficient * factor)
