@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from wrom_hpc.algebra.dof_keys import probes
-from wrom_hpc.algebra.vectors import dots, multiply
+from wrom_hpc.algebra.vectors import dots, is_huge, multiply
 from wrom_hpc.runtime.collective import total
 from wrom_hpc.runtime.team import Team
-
-_LARGE = 400_000  # dofs of a rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,7 @@ class Space:
     @cached_property
     def block(self) -> int:
         """How many vectors to work on at once: many, unless memory is at stake."""
-        return 8 if self.matrix.getSize()[0] > _LARGE * self.team.comm.size else 32
+        return 8 if is_huge(self.matrix) else 32
 
     def images(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The inner product's matrix times each row."""

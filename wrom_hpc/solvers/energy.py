@@ -11,6 +11,7 @@ import numpy as np
 
 from wrom_hpc.algebra.dof_keys import probes
 from wrom_hpc.algebra.lanes import LANES
+from wrom_hpc.algebra.vectors import is_huge
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.certificate import Coercivity
 from wrom_hpc.problems.discretisation import Discretisation
@@ -33,7 +34,6 @@ _TYPICAL_POINTS = 512
 _EXACT_DOFS = {1: 100_000, 2: 30_000, 3: 8_000}
 # Past these many multigrid cycles a vector, a factor is cheaper, and then a solve.
 _FACTOR_DEGREE, _SOLVE_DEGREE = 16, 300
-_LARGE = 400_000  # dofs of a rank
 _ROUND_OFF, _EXACT_DEGREE = 1e-13, 60
 
 
@@ -148,8 +148,7 @@ class Energy:
 
         # Smoother prolongators make denser coarse matrices. That does not pay where each node
         # forms its own, nor where they outgrow the cache.
-        is_large = matrix.getSize()[0] > _LARGE * matrix.comm.size
-        lean = is_large or self.discretisation.problem.nonaffine is not None
+        lean = is_huge(matrix) or self.discretisation.problem.nonaffine is not None
         options = multigrid_options(self.dimension, lean)
         return Approximation(matrix, noise, options, prefix, in_lanes, insist)
 
