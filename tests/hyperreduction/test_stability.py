@@ -265,3 +265,15 @@ def test_a_linear_solver_that_fails_is_not_taken_for_an_unstable_state():
     full.solve(point, solution, 1e-8, ["past the fold"])
     mid = full.values(point, solution)[0, full.output_names.index("mid")]
     assert mid == pytest.approx(49.5, rel=2e-3)
+
+
+@parallel(1)
+def test_solutions_that_only_the_coarse_mesh_has_are_warned_of():
+    """Bratu's problem has none past a = 3.5138, but four linear cells put that fold later."""
+    problem = strip("a * exp(u)", 0, cells=4, degree=1)
+    tables = {"validation": {"samples": 40}, "statistics": {"samples": 512}}
+    result = run(problem, {"a": uniform(3.6, 4.0)}, **tables)
+    failed = result.model.statistics()["failed_share"]
+    assert 0.5 < failed < 0.9 and result.warned("the mesh decides")
+    moved = data_of(result.model).metadata["failed_share_mesh_error"]
+    assert moved == pytest.approx(1 - failed, abs=0.15)

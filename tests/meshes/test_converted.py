@@ -28,7 +28,8 @@ def convert(mesh):
     from wrom_hpc.runtime.collective import on_root
 
     path = new_path().with_suffix(".h5")
-    on_root(world(), lambda: wrom("convert", mesh, path))
+    alone = {"OMPI_COMM_WORLD_SIZE": "1", "PMI_SIZE": "1"}
+    on_root(world(), lambda: wrom("convert", mesh, path, env=alone))
     return str(path)
 
 
@@ -143,6 +144,7 @@ def test_refusals_name_the_cause_and_leave_no_file(tmp_path, capsys):
     ):
         assert main(["convert", *map(str, arguments)]) == 2
         assert cause in capsys.readouterr().err
+    assert "one process" in wrom("convert", SAMPLE, out, ranks=2, status=2).stderr
     assert sorted(tmp_path.iterdir()) == [original, taken] and taken.read_text() == "mine"
     assert (
         main(["convert", str(original), str(out), "--cell-tags=parts", "--facet-tags=parts"]) == 0

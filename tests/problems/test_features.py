@@ -272,3 +272,15 @@ def test_a_spot_that_is_too_narrow_only_in_some_draws_is_named():
         result = run(problem | {"outputs": FLUXES}, {"w": uniform(least, 0.2)})
         assert result.warned("narrow feature", "where w = ") == is_named
         assert (abs(result.at("f11", w=1.05 * least) + 1) > 0.01) == is_named
+
+
+@parallel(1)
+def test_the_tails_that_are_searched_follow_the_law_and_count_by_what_is_left():
+    problem = {"mesh": mesh_file(square(20)), "conductivity": 1, "dirichlet": {11: 0}}
+    spot = "exp(-((x - 0.5)^2 + (y - 0.5)^2) * (8 * b / a)^2) * (8 * b / a)^2 / pi"
+    for spread, correlation, is_named in (0.9, 0.98, False), (0.4, -0.95, True):
+        laws = {"default": {"distribution": "lognormal", "log_mean": 0, "log_std": spread}}
+        result = run(problem | {"source": spot}, laws, correlation={"a": {"b": correlation}})
+        assert result.warned("narrow feature") == is_named
+    leaving = {"c": {"distribution": "normal", "mean": 0.8, "std": 0.2}}
+    assert not run(problem | {"source": bell(0.05, x="c", y=0.5)}, leaving).warned("narrow feature")

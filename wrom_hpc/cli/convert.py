@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.files import atomic, require_space, writable_folder
-from wrom_hpc.runtime.launch import is_first_task
+from wrom_hpc.runtime.launch import launched_tasks
 
 if TYPE_CHECKING:
     from wrom_hpc.meshfiles.cells import Cells
@@ -49,7 +49,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from wrom_hpc.meshfiles.converted import write_converted
 
     output: Path = arguments.output
-    if not is_first_task():
+    if launched_tasks() > 1:
         raise InputError("wrom convert is one process; run it without mpiexec or srun -n")
     if output.suffix != ".h5":
         raise InputError(f"{output}: the name must end in .h5")

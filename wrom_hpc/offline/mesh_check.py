@@ -69,9 +69,10 @@ class _Meshes:
         if (known := model.validation) is not None and study.validation.samples >= count:
             count = min(count, len(known.points))  # some may have had no solution
             self._points, self.outputs = known.points[:count], known.outputs[None, :count]
+            share = len(known.points) / study.validation.samples
         else:
-            self._points = draws(full, count, study.validation.seed)
-        self.count, self.shares = count, np.full(count, 1 / count)
+            self._points, share = draws(full, count, study.validation.seed), 1.0
+        self.count, self.shares = count, np.full(count, share / count)
         if extremes is not None:
             extremes = extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * asked])
             self.shares = np.append(self.shares, extremes.shares)
@@ -171,8 +172,9 @@ def with_mesh_error(
     gc.collect()
     solved = failed.sum(axis=0) == 0
     if model.system.may_run_away:
-        # The points lie in nested tails, so that the largest says how much changes at least.
-        moved = shares[~solved & ~failed.all(axis=0)].max(initial=0.0)
+        # The extreme points lie in nested tails, so the largest says how much changes at least.
+        changes = shares * (~solved & ~failed.all(axis=0))
+        moved = max(changes[:count].sum(), changes[count:].max(initial=0.0))
         model = replace(model, metadata=model.metadata | {"failed_share_mesh_error": moved})
     if not solved[:count].any():
         reason = "none of its draws has a stable solution; raise validation.mesh_samples"

@@ -81,16 +81,20 @@ def _other_launcher() -> str:
     return f"start it with {', '.join(others)} or `mpiexec`, whichever its MPI speaks"
 
 
+def launched_tasks() -> int:
+    """How many processes were started with this command."""
+    tasks = _integer("OMPI_COMM_WORLD_SIZE", "PMI_SIZE") or _step_tasks() or 1
+    return 1 if tasks > 1 and _is_typed_in_a_step() else tasks
+
+
 def check_launch(world_size: int | None = None) -> None:
     """Refuse a launch of several tasks that would each be rank 0 and write the same files.
 
     Call it before MPI starts, since Open MPI aborts obscurely under a plain `srun`, and again
     with the size of COMM_WORLD.
     """
-    by_mpiexec = _integer("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
-    tasks = by_mpiexec or _step_tasks() or 1
     is_apart = world_size == 1 or (world_size is None and _is_unconnected())
-    if tasks > 1 and is_apart and not _is_typed_in_a_step():
+    if (tasks := launched_tasks()) > 1 and is_apart:
         raise InputError(
             f"{tasks} tasks were launched, but MPI does not connect them, so each would be "
             f"rank 0; {_other_launcher()}; in a job file, WROM_LAUNCHER chooses it"

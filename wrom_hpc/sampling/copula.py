@@ -32,7 +32,8 @@ class Copula:
             groups = [each for each in groups if each not in linked] + [{i, j}.union(*linked)]
         return sorted(map(sorted, groups))
 
-    def _matrix(self, group: Sequence[int]) -> np.ndarray:
+    def matrix(self, group: Sequence[int]) -> np.ndarray:
+        """The correlations among some parameters."""
         matrix, place = np.eye(len(group)), {axis: index for index, axis in enumerate(group)}
         for i, j, value in self.pairs:
             if i in place and j in place:
@@ -41,19 +42,19 @@ class Copula:
 
     @cached_property
     def _factors(self) -> list[tuple[list[int], np.ndarray]]:
-        return [(group, np.linalg.cholesky(self._matrix(group))) for group in self.groups]
+        return [(group, np.linalg.cholesky(self.matrix(group))) for group in self.groups]
 
     def check(self, names: Sequence[str]) -> None:
         """Refuse a matrix that is not positive definite, by a least set of pairs that clash."""
 
         def clashes(group: Sequence[int]) -> bool:
-            return bool(np.linalg.eigvalsh(self._matrix(group))[0] < _LEAST_EIGENVALUE)
+            return bool(np.linalg.eigvalsh(self.matrix(group))[0] < _LEAST_EIGENVALUE)
 
         for group in filter(clashes, self.groups):
             for axis in group:
                 if clashes(rest := [each for each in group if each != axis]):
                     group = rest
-            matrix, given = self._matrix(group), list[str]()
+            matrix, given = self.matrix(group), list[str]()
             for i, j in zip(*np.triu_indices(len(group), 1), strict=True):
                 value = f"{matrix[i, j]:.12g}" if matrix[i, j] else "0, as it is not given"
                 given.append(f"{names[group[i]]}.{names[group[j]]} = {value}")

@@ -1,12 +1,13 @@
 """Random parameters, and weighted sets of points among them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from wrom_hpc.sampling.copula import Copula
 from wrom_hpc.sampling.distributions import TAIL_MASS, Distribution
@@ -112,6 +113,11 @@ class ParameterSpace:
         for axis, distribution in enumerate(self.distributions):
             points[..., axis] = distribution.quantile(points[..., axis])
         return points
+
+    def tails(self, axes: Sequence[int], scores: ArrayLike) -> np.ndarray:
+        """(axes, scores, K): one parameter at a normal score, the others at their medians then."""
+        rows = self.copula.matrix(range(self.dimension))[list(axes), None]
+        return self.from_marginals(special.ndtr(rows * np.reshape(scores, (-1, 1))))
 
     def sample(self, count: int, seed: int, stream: int = 0) -> np.ndarray:
         """Random points (count, K). A larger count only appends rows."""

@@ -149,7 +149,7 @@ def _model_error(findings: Findings) -> str:
 def _mesh_error(findings: Findings) -> str:
     clauses = [*_excesses(findings, "mesh error of about", MESH, Assessment.mesh_excesses)]
     moved = findings.data.metadata.get("failed_share_mesh_error", 0.0)
-    if moved >= MESH.probability * findings.failed_share and moved:
+    if moved >= MESH.probability * min(findings.failed_share, 1 - findings.failed_share) and moved:
         clauses.append(
             f"the mesh decides whether {_percent(moved)} or more of the samples have a stable "
             "solution, so failed_share has a mesh error of that size"
@@ -174,7 +174,7 @@ def _heavy_tails(findings: Findings) -> str:
     if not worst.tail_count and (far := worst.far_tail):
         sign = (
             f"all {worst.count:,} samples miss it: with a probability of about "
-            f"{far.probability:.0e} the model reaches {far.value:.3g}, which would raise its "
+            f"{far.probability:.0e} the model reaches {far.value:.6g}, which would raise its "
             f"deviation from {worst.deviation:.2g} to {far.deviation:.2g}"
         )
     return (

@@ -77,6 +77,12 @@ class Examined:
     watched: Watched
     size: float
     spot: BlindSpot | None
+    is_rare: bool = False
+
+    def is_judged_by(self, other: Examined) -> bool:
+        """A source that has left its group, or at a rare draw the mesh, counts by what is left."""
+        is_own = self.is_rare and self.watched == other.watched and self.watched.kind == "amount"
+        return not other.is_rare and (is_own or self.watched.adds_to(other.watched))
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:
@@ -212,11 +218,10 @@ def examined(
     `outer` is true for the vertices on the mesh's boundary. `tail` has words for rare values.
     """
     found = _examined(watched, patches, outer, comm, values)
-    if not (tail and (spot := found.spot)):
-        return found
-    return replace(
-        found, spot=replace(spot, share=_IN_A_TAIL * spot.share, words=spot.words + tail)
-    )
+    if tail and (spot := found.spot):
+        spot = replace(spot, share=_IN_A_TAIL * spot.share, words=spot.words + tail)
+        found = replace(found, spot=spot)
+    return replace(found, is_rare=bool(tail))
 
 
 def _examined(
@@ -240,11 +245,11 @@ def _examined(
 
 
 def that_matter(found: Sequence[Examined]) -> list[BlindSpot]:
-    """The first of each key. The far tail of a source in another group is judged by the source."""
+    """The first of each key."""
     spots: dict[str, BlindSpot] = {}
     for each in found:
         if spot := each.spot:
-            sizes = [other.size for other in found if each.watched.adds_to(other.watched)]
+            sizes = [other.size for other in found if each.is_judged_by(other)]
             spot = replace(spot, share=spot.share * each.size / max([each.size, *sizes]))
         if spot and spot.share > _MATTERS:
             spots.setdefault(spot.key, spot)

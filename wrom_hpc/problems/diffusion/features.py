@@ -43,8 +43,8 @@ _FINER = 0.03
 _JUDGING, _FITTING = 1e-3, 1e-5
 # Its pieces: those of a Gaussian in 3-D, at that tolerance, are about half of these.
 _BUDGET = 2**17
-# A formula is also searched in the tails of this probability, of up to so many parameters.
-_TAIL, _MOST_SHAPING = 1e-3, 12
+# A formula is also searched at these normal scores, for 0.001, of up to so many parameters.
+_TAIL, _MOST_SHAPING = 3.09, 12
 
 Values = Mapping[str, float]
 # The cells of a source or a conductivity, or a group of facets.
@@ -145,12 +145,14 @@ class Features:
     def _tails(self, formula: Expression, usual: Values) -> Iterator[tuple[Values, str]]:
         """Both tails of each parameter that moves or narrows a feature, with that in words."""
         space = self.formulas.parameters
-        shaping = [name for name in space.names if name in shaping_names(formula)]
-        ends = space.from_marginals(np.outer([_TAIL, 1 - _TAIL], np.ones(space.dimension)))
-        # Many of them make a field, and not a feature: the usual draws then show enough.
-        for name in shaping if len(shaping) <= _MOST_SHAPING else ():
-            for value in ends[:, space.names.index(name)]:
-                yield {**usual, name: value}, f", where {name} = {value:.3g}"
+        names = shaping_names(formula)
+        axes = [axis for axis, name in enumerate(space.names) if name in names]
+        if len(axes) > _MOST_SHAPING:  # they make a field, of which the usual draws show enough
+            return
+        for axis, points in zip(axes, space.tails(axes, [-_TAIL, _TAIL]), strict=True):
+            for point in points:
+                values = dict(zip(space.names, point, strict=True))
+                yield {**usual, **values}, f", where {space.names[axis]} = {point[axis]:.3g}"
 
     def _draws(self, formula: Expression, typical: float) -> Sequence[Values]:
         """Values of its names: the typical ones; and others, at which a feature may lie elsewhere.
