@@ -21,7 +21,9 @@ RANK_BYTES = 250e6
 # By dimension: a vertex's share of the mesh, and a dof's share of matrices and work space.
 _VERTEX_BYTES = {2: 1100.0, 3: 6000.0}
 _DOF_BYTES = {2: 1600.0, 3: 2500.0}
-_USUAL_SNAPSHOTS, _MOST_SNAPSHOTS, _FOR_A_BOUND = 130, 1000, 50  # vectors
+_USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
+# In vectors: the work space of a bound; and a flow's further terms, with their transposes.
+_FOR_A_BOUND, _FOR_A_FLOW = 50, 500
 
 
 def group_bytes(study: Study) -> tuple[float, float]:
@@ -41,8 +43,12 @@ def group_bytes(study: Study) -> tuple[float, float]:
     vectors = min(study.training.samples or _USUAL_SNAPSHOTS, _USUAL_SNAPSHOTS) * is_pod
     vectors += size + (_FOR_A_BOUND * study.reduction.certify if is_pod else 2 * size * (1 + terms))
     if isinstance(problem, Diffusion) and (problem.is_nonlinear or problem.fields):
-        # Little compresses, and the tables of the quadrature points are worth some vectors too.
-        vectors = max(vectors, min(study.training.samples or 0, _MOST_SNAPSHOTS) + 100 * dimension)
+        # Little compresses. The tables of the quadrature points, and the modes' values there, are
+        # worth some vectors too.
+        stored = min(study.training.samples or 0, _MOST_SNAPSHOTS)
+        vectors = max(vectors, stored + 100 * dimension + 7 * size)
+    if isinstance(problem, Diffusion) and problem.velocity:
+        vectors += _FOR_A_FLOW
     mesh = _VERTEX_BYTES[dimension] * vertices
     dofs = vertices * problem.degree**dimension
     assembled = mesh + dofs * _DOF_BYTES[dimension] * problem.degree
