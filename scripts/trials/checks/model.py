@@ -14,6 +14,7 @@ from scripts.trials.laws import draws, marginals
 
 # An indicator is no proof. It is wrong if an error that matters is so many times as large.
 _UNDERSTATED = 30
+_VISIBLE = 1e-5  # of the swing: a run may take an output that varies by less for a constant
 
 
 def _compared(evidence):
@@ -29,8 +30,8 @@ def _scales(evidence):
     """The deviations, or a small share of the swing if an output is rightly said to be constant."""
     run, truths = evidence.run, _compared(evidence)[2]
     unvaried = [None in run.stated(s)["sobol_total"].values() for s in range(len(run.labels))]
-    is_fixed = (np.nanstd(truths, axis=0) < 1e-12) & unvaried
-    return np.maximum(evidence.deviations, 1e-5 * is_fixed)
+    is_fixed = (np.nanstd(truths, axis=0) < _VISIBLE) & unvaried
+    return np.maximum(evidence.deviations, _VISIBLE * is_fixed)
 
 
 def values(evidence):
