@@ -64,9 +64,10 @@ class Case:
         problem, normal = self.tables["problem"], "zyx".index(self.traits["normal"])
         without = problem.get("boundaries", ())
         drawing = self.stored.drawing(self.frame, 2 - normal, normal * self.frame.sides[0], without)
-        written = folder / f"body.{self.traits['format']}"
+        wanted = folder / problem["mesh"]
+        written = folder / f"body.{self.traits['format']}" if wanted.suffix == ".h5" else wanted
         write_mesh(written, drawing, self.traits["order"] == 2)
-        if written != (wanted := folder / problem["mesh"]):
+        if written != wanted:
             command = [sys.executable, "-m", "wrom_hpc", "convert", written, wanted]
             subprocess.run(command, check=True, capture_output=True, timeout=120)
 
