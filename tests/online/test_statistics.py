@@ -190,6 +190,17 @@ def test_a_branch_that_no_sample_reaches_is_warned_of_if_it_matters(dimension):
         assert ["samples miss it" in each for each in result["warnings"]] == [True] * matters
 
 
+def test_a_branch_is_found_beside_points_where_the_model_is_undefined_and_in_any_output():
+    jump = "1e4 * max(0, min(1, (p0 - 0.999998) * 1e12)) + 1e-3 * sqrt(0.9999999 - p1)"
+    data = data_of(formula_model(f"p0 + {jump}", 2, (-1, 1)))
+    others = {f"g{k}": Functional(np.zeros(1), np.zeros(0)) for k in range(70)}
+    data = replace(data, outputs=others | data.outputs)
+    (sentence,) = ReducedModel(data).statistics(32_768)["warnings"]
+    assert 'output "f" has so heavy a tail' in sentence
+    unasked = replace(data, metadata={"study": {"problem": {"outputs": {"other": {}}}}})
+    assert not ReducedModel(unasked).statistics(32_768)["warnings"]
+
+
 @pytest.mark.parametrize(
     "table",
     [

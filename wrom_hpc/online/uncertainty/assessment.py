@@ -59,18 +59,20 @@ class Assessment:
         replicates: Sequence[np.ndarray],
         levels: Sequence[float] = (),
         thresholds: Sequence[float] = (),
+        far_tail: FarTail | None = None,
     ) -> None:
         law, self.index = Empirical(np.concatenate(replicates)), index
         self.levels, self.thresholds = np.array(levels, float), np.array(thresholds, float)
         self.count, self.mean, self.deviation = law.count, law.ordered.mean(), law.ordered.std()
         self.is_constant = is_constant(data, comparison, index, self.mean, self.deviation)
         self.tail_count = None if self.is_constant else estimators.tail_count(law.ordered)
-        self.far_tail: FarTail | None = None  # for whoever has the samples' points to set
         self.quantiles = estimators.quantiles(replicates, law, levels)
         shares, errors = estimators.exceedance(replicates, thresholds)
         # Replicates that all agree say only that one sample's worth is not resolved.
         self.exceedance = shares, np.maximum(errors, 1 / law.count)
         self._noise = noise_of(data, index, self.mean)
+        # If only the full solves show an output to be constant, its tail is the model's error.
+        self.far_tail = far_tail if not self.is_constant or self.deviation <= self._noise else None
 
         # Where an output grows without limit towards a runaway, the warning of that disowns its
         # moments, and no model finds the edge so well that the last sample is sure.

@@ -13,10 +13,12 @@ from scipy import special
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty.estimators import mean_and_deviation
+from wrom_hpc.online.uncertainty.model_error import noise_of
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
 
 _FACTORS = 1 + np.arange(1, 13) / 25
-_MOST = 64  # outputs, and parameters
+_MOST_AXES, _AT_ONCE = 64, 64  # parameters, and outputs
 _MATTERS, _ABOVE_NOISE = 0.1, 100.0
 
 
@@ -28,34 +30,54 @@ class FarTail:
     probability: float
     deviation: float
 
-    def if_above(self, sampled: np.ndarray, error: np.ndarray, noise: float) -> "FarTail | None":
-        """Itself, if it adds more to the `sampled` deviation than its `error` and `noise` allow."""
-        allowed = np.max([_MATTERS * sampled, 4 * error, _ABOVE_NOISE * noise])
-        return self if self.deviation > sampled + allowed else None
+
+def _values(data: ModelData, points: np.ndarray) -> np.ndarray:
+    """NaN where a coefficient is not finite, which it need not be on the very bounds."""
+    try:
+        return data.values(points)
+    except InputError:
+        if len(points) == 1:
+            return np.full((1, len(data.outputs)), np.nan)
+        return np.concatenate([_values(data, half) for half in np.array_split(points, 2)])
+
+
+def _pushed(data: ModelData, settings: Settings, sampled: dict[int, np.ndarray]) -> np.ndarray:
+    """Each of these outputs beyond its least sample, and then beyond its largest."""
+    space, finds = data.parameters, (np.nanargmin, np.nanargmax)
+    holders = [int(find(each)) for each in sampled.values() for find in finds]
+    pairs = zip(space.distributions, points_of(data, settings, holders).T, strict=True)
+    scores = np.array([each.scores(x) for each, x in pairs]).T
+    outwards = special.ndtr(scores[:, None] * _FACTORS[:, None]).reshape(-1, space.dimension)
+    values = _values(data, space.from_marginals(outwards))
+    own = values.reshape(len(sampled), -1, len(data.outputs))
+    return own[np.arange(len(sampled)), :, [*sampled]]
 
 
 def far_tails(
     data: ModelData, settings: Settings, replicates: Sequence[Replicate]
 ) -> dict[int, FarTail]:
-    """By the index of an output that was asked for, the point that adds most to its variance."""
-    space, asked = data.parameters, list(data.asked)[:_MOST]
-    sampled = [np.concatenate([each.outputs[:, s] for each in replicates]) for s in asked]
-    holders = [int(find(each)) for each in sampled for find in (np.nanargmin, np.nanargmax)]
-    pairs = zip(space.distributions, points_of(data, settings, holders).T, strict=True)
-    scores = np.array([each.scores(x) for each, x in pairs]).T
-    outwards = special.ndtr(scores[:, None] * _FACTORS[:, None]).reshape(-1, space.dimension)
+    """By the index of an output that was asked for, the point that adds most to its variance.
+
+    Only where that is more than the sampling error and the noise allow.
+    """
+    space, found = data.parameters, {}
     reaches = _FACTORS * special.ndtri(1 / (settings.samples + 1))
     sides = np.outer([1, -1], reaches[::3]).ravel()
-    alone = space.tails(range(space.dimension)[:_MOST], sides).reshape(-1, space.dimension)
-    try:
-        pushed, shared = data.values(space.from_marginals(outwards)), data.values(alone)
-    except InputError:  # a coefficient need not be finite on the very bounds
-        return {}
+    alone = space.tails(range(space.dimension)[:_MOST_AXES], sides).reshape(-1, space.dimension)
+    shared = _values(data, alone)
     chances = special.ndtr(np.r_[reaches, reaches, np.resize(-np.abs(sides), len(alone))])
-    pushed, found = pushed.reshape(len(asked), 2 * len(reaches), len(data.outputs)), {}
-    for s, own, rows in zip(asked, sampled, pushed, strict=True):
-        values = np.append(rows[:, s], shared[:, s])
-        added = np.nan_to_num(np.sqrt(chances) * np.abs(values - np.nanmean(own)))
-        worst = int(np.argmax(added))
-        found[s] = FarTail(values[worst], chances[worst], np.hypot(np.nanstd(own), added[worst]))
+    for start in range(0, len(asked := data.asked), _AT_ONCE):
+        sampled = {
+            s: np.concatenate([each.outputs[:, s] for each in replicates])
+            for s in asked[start : start + _AT_ONCE]
+        }
+        for s, pushed in zip(sampled, _pushed(data, settings, sampled), strict=True):
+            solved = [each.outputs[each.solved, s] for each in replicates if each.solved.any()]
+            (mean, _), (std, error) = mean_and_deviation(solved, settings.method == "monte-carlo")
+            values = np.append(pushed, shared[:, s])
+            added = np.nan_to_num(np.sqrt(chances) * np.abs(values - mean))
+            worst, noise = int(np.argmax(added)), noise_of(data, s, float(mean))
+            allowed = np.max([_MATTERS * std, 4 * error, _ABOVE_NOISE * noise])
+            if (deviation := np.hypot(std, added[worst])) > std + allowed:
+                found[s] = FarTail(values[worst], chances[worst], deviation)
     return found

@@ -12,7 +12,7 @@ from wrom_hpc.online.uncertainty.assessment import Assessment
 from wrom_hpc.online.uncertainty.doubts import Findings, doubts
 from wrom_hpc.online.uncertainty.draws import draws, replicate_sizes
 from wrom_hpc.online.uncertainty.far_tails import far_tails
-from wrom_hpc.online.uncertainty.model_error import Comparison, noise_of
+from wrom_hpc.online.uncertainty.model_error import Comparison
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, sample, sobol_sizes
 
 _BOUND_SAMPLES = 2048
@@ -40,14 +40,9 @@ def statistics(
     for s, name in enumerate(data.output_names):
         values = [replicate.outputs[replicate.solved, s] for replicate in replicates]
         limits = settings.thresholds.get(name, ())
-        assessments.append(
-            own := Assessment(data, comparison, s, values, settings.quantiles, limits)
-        )
+        own = Assessment(data, comparison, s, values, settings.quantiles, limits, beyond.get(s))
+        assessments.append(own)
         mean, std = estimators.mean_and_deviation(values, settings.method == "monte-carlo")
-        # If only the full solves show an output to be constant, its tail is the model's error.
-        noise = noise_of(data, s, own.mean)
-        if s in beyond and (not own.is_constant or own.deviation <= noise):
-            own.far_tail = beyond[s].if_above(*std, noise)
         varies = np.nan if own.is_constant else 1.0
         value, error = (
             _by_key(own, own.quantiles[part], own.exceedance[part])
