@@ -15,7 +15,8 @@ from scripts.trials.writers import write_mesh
 # Sets of the values that the trait "extra" takes.
 FIELDS, GROWING = ("field", "lognormal"), ("logistic", "joule", "ignition")
 NONLINEAR = ("nonlinear", "kink", "rare-kink", *GROWING)
-POINTWISE, INTERPOLATED = ("steep", "lognormal", *NONLINEAR), ("interpolated", "moving")
+SHAPED = ("moving", "focused")  # spots with a parameter "b"
+POINTWISE, INTERPOLATED = ("steep", "lognormal", *NONLINEAR), ("interpolated", *SHAPED)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,15 @@ class Case:
     def grows(self):
         """Whether a source or a flux grows with the solution."""
         return self.traits["extra"] in GROWING
+
+    @property
+    def hidden_flows(self):
+        """The size of flows that may cancel in every flux: between parts, or on one side."""
+        if self.traits["extra"] == "unjoined":
+            return 1.0
+        problem = self.study()["problem"]
+        is_shared = problem.get("flux", {}).keys() & problem.get("convection", {}).keys()
+        return min(self.traits.get("biot", 1.0), 1.0) if is_shared else 0.0
 
     def study(self):
         """The tables, with the load written into them."""

@@ -179,10 +179,24 @@ def _rare_load(draft):
     draft.add("source", draft.tags, f"{size!r} * max(0, w - {onset!r}) * {patch}")
 
 
-def _spot(draft, centre, width, side):
+def _far_branch(draft):
+    """All the data jump at a probability near 1e-6, which a run's samples hardly ever reach.
+
+    The solution keeps its shape, so the model is right there. The branch doubles a deviation or so.
+    """
+    draft.rest()
+    draft.parameters["w"] = {"distribution": "normal", "mean": 0, "std": 1, "bounds": [-7, 7]}
+    onset = draft.traits["onset"] = round(draft.random.uniform(4.6, 5.1), 2)
+    height = _rounded(10 ** draft.random.uniform(-0.5, 1) / special.ndtr(-onset) ** 0.5)
+    size = draft.parameter("q", draft.critical("source", draft.tags))
+    draft.add("source", draft.tags, f"{size} * (1 + {height} * min(1, max(0, 50 * (w - {onset}))))")
+
+
+def _spot(draft, centre, width, side, name=None):
+    """`name` is that of a parameter for the width."""
     draft.traits["width"] = _rounded(width / draft.spacing)
     measure = (np.sqrt(2 * np.pi) * width) ** (len(centre) - bool(side))
-    draft.load(Spot((1.0, *centre[1:]) if side else centre, width), measure, side)
+    draft.load(Spot((1.0, *centre[1:]) if side else centre, name or width), measure, side)
 
 
 def _centre(draft):
@@ -205,6 +219,16 @@ def _moving(draft):
     _spot(draft, (x, "b"), width, draft.free_side(0.3))
 
 
+def _focused(draft):
+    """Of random width, which the mesh may resolve at most draws and miss in a tail."""
+    width = _rounded(min(draft.spacing * 10 ** draft.random.uniform(-0.7, 0.2), 0.15))
+    mean, spread = float(np.log(width)), draft.random.uniform(0.15, 0.5)
+    law = {"distribution": "lognormal", "log_mean": mean, "log_std": spread}
+    draft.parameters["b"] = law | {"bounds": np.exp(mean + spread * np.array([-4, 4])).tolist()}
+    _spot(draft, tuple(_centre(draft)), width, draft.free_side(0.3), "b")
+    draft.traits["width"] = _rounded(draft.traits["width"] * np.exp(-3.1 * spread))
+
+
 def _box(draft):
     """A heater. Some have their corners at nodes, which are mesh lines if the mesh is regular."""
     random, points, side = draft.random, draft.case.body.points, draft.free_side(0.6)
@@ -218,7 +242,7 @@ def _box(draft):
 
 
 # How often each kind is drawn, and what makes it.
-EDGES = {
+USUAL = {
     "logistic": (2, _logistic),
     "joule": (2, _joule),
     "ignition": (2, _ignition),
@@ -229,6 +253,9 @@ EDGES = {
     "moving": (2.5, _moving),
     "box": (2, _box),
 }
+# Those that show only in a parameter's tail. They are drawn apart, so that other seeds stay.
+IN_TAILS = {"focused": (3, _focused), "far-branch": (2, _far_branch)}
+EDGES = USUAL | IN_TAILS
 
 
 def with_edge(random, case):

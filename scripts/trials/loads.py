@@ -17,17 +17,18 @@ _AS_CUBE = {(1, 2): [0, 1], (2, 3): [0, 1, 2, 2], (3, 4): [0, 1, 2, 2, 3, 3, 3, 
 
 @dataclass(frozen=True)
 class Spot:
-    """A Gaussian of height 1. Its `centre` has numbers, or names of parameters."""
+    """A Gaussian of height 1. Its `centre` and `width` have numbers, or names of parameters."""
 
     centre: tuple
-    width: float
+    width: float | str
 
     def formula(self, frame):
         squares = (f"({frame.coordinate(k)} - {at})^2" for k, at in enumerate(self.centre))
-        return f"exp(-({' + '.join(squares)}) / {2 * self.width**2!r})"
+        return f"exp(-({' + '.join(squares)}) / (2 * {self.width}^2))"
 
     def at(self, values):
-        return Spot(tuple(values.get(each, each) for each in self.centre), self.width)
+        *centre, width = (values.get(each, each) for each in (*self.centre, self.width))
+        return Spot(tuple(centre), width)
 
     def density(self, points):
         return np.exp(-np.square(points - self.centre).sum(axis=-1) / (2 * self.width**2))

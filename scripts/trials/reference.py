@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from scripts.trials import steady
 from scripts.trials.assembly import Block, Pattern, Rule
 from scripts.trials.bodies import skfem_mesh
+from scripts.trials.cases import SHAPED
 from scripts.trials.loads import Box, Pieces
 
 _ELEMENTS = {
@@ -107,7 +108,7 @@ class Reference:
         step = 0.6 + entries / 2500 + (entries / 12_000) ** 1.6 * (dimension == 3)
         step += self.cells.points.size * len(self.basis.basis) / 150_000
         turns = 8 if "solution" in self.problem else 1
-        return step * turns + 3 * (self.case.traits["extra"] == "moving")
+        return step * turns + 3 * (self.case.traits["extra"] in SHAPED)
 
     def _coordinates(self, points):
         origin = self.case.frame.origin

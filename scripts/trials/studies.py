@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from scripts.trials.bodies import LEFT, RIGHT, Frame, draw_body, rotation, unjoined
-from scripts.trials.cases import FIELDS, NONLINEAR, POINTWISE, Case
-from scripts.trials.edges import EDGES, with_edge
+from scripts.trials.cases import FIELDS, NONLINEAR, POINTWISE, SHAPED, Case
+from scripts.trials.edges import EDGES, IN_TAILS, USUAL, with_edge
 from scripts.trials.physics import draw_physics, pick
 from scripts.trials.questions import draw_questions
 
@@ -21,7 +21,8 @@ SETTINGS = {
 # What a study may have beside constant conductivities, and how often.
 EXTRAS = {"none": 8, "graded": 3, "position": 2, "field": 2, "interpolated": 1, "unjoined": 0.6}
 EXTRAS |= {"axes": 2, "steep": 1.5, "lognormal": 1.5, "nonlinear": 3, "advection": 4}
-_AT_AN_EDGE = 0.55  # the share of the seeds that have one of EDGES instead
+# The share of the seeds that have one of EDGES instead, and of those that have one of IN_TAILS.
+_AT_AN_EDGE, _IN_A_TAIL = 0.55, 0.15
 
 
 def draw_case(seed, twin=False):
@@ -38,9 +39,10 @@ def draw_case(seed, twin=False):
     }
     edges = np.random.default_rng([seed, 3])
     if edges.random() < _AT_AN_EDGE:
-        traits["extra"] = pick(edges, **{name: share for name, (share, _) in EDGES.items()})
+        kinds = IN_TAILS if np.random.default_rng([seed, 11]).random() < _IN_A_TAIL else USUAL
+        traits["extra"] = pick(edges, **{name: share for name, (share, _) in kinds.items()})
         traits |= {"contrast": min(traits["contrast"], 3.0), "spread": min(traits["spread"], 0.5)}
-    if traits["extra"] == "moving" and dimension == 3:  # it would need thousands of terms
+    if traits["extra"] in SHAPED and dimension == 3:  # it would need thousands of terms
         traits["extra"] = "narrow"
     most = (5000 if traits["extra"] == "nonlinear" else 20_000) / (6 if degree == 2 else 1)
     most = 1500 if traits["extra"] in FIELDS else most

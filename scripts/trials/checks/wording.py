@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 
 from scripts.trials import precision
-from scripts.trials.cases import FIELDS
+from scripts.trials.cases import FIELDS, SHAPED
+from scripts.trials.checks.limits import listed
 from scripts.trials.evidence import above, rms, spread_at
 from scripts.trials.excuses import cause_of, named_in
 from scripts.trials.loads import Box, Spot
@@ -31,6 +32,23 @@ def agreement(evidence):
             yield f'"integral" has another {key} than the same output under its own name'
 
 
+def _missed_branch(evidence):
+    """Beyond its onset the outputs are multiples of those below, so their deviations are known."""
+    run, onset = evidence.run, evidence.case.traits["onset"]
+    points = evidence.points[:1024].copy()
+    points[:, run.names.index("w")] = onset + 0.02
+    # With a correlation, the other parameters lie elsewhere on the branch.
+    correlated = evidence.case.tables.get("correlation", {})
+    if any("w" in (first, *others) for first, others in correlated.items()):
+        return
+    added = stats.norm.sf(onset + 0.02) ** 0.5 * rms(run.outputs(points))
+    stated = np.array([run.stated(s)["std"] for s in range(len(added))]) / run.units
+    wrong = (added > 2 * stated + 1e3 * evidence.noise) & ~evidence.excuses["std"]
+    if wrong.any() and "heavy tail" not in evidence.excuses.causes:
+        figures = listed(run, wrong, stated=stated, at_least=added)
+        yield f"nothing says that a branch beyond the samples carries a deviation: {figures}"
+
+
 def missing(evidence):
     causes, run = evidence.excuses.causes, evidence.run
     if evidence.extra == "unjoined" and "unjoined" not in causes:
@@ -38,6 +56,8 @@ def missing(evidence):
     is_lost = evidence.extra in FIELDS and evidence.reference.share < 0.77
     if is_lost and "lost variance" not in causes:
         yield "nothing says that the field has lost its variance"
+    if evidence.extra == "far-branch":
+        yield from _missed_branch(evidence)
     is_said = "failures" in causes or evidence.excuses["failed_share"].any()
     if run.statistics["failed_share"] and not is_said:
         yield "nothing says that some samples have no solution"
@@ -136,16 +156,14 @@ def _narrow_feature(evidence, sentence):
     """
     if not (load := evidence.case.load) or not isinstance(load.shape, Spot):
         return False
-    return evidence.case.traits["width"] < (
-        1.4 if load.side and evidence.extra == "moving" else 0.7
-    )
+    return evidence.case.traits["width"] < (1.4 if load.side and evidence.extra in SHAPED else 0.7)
 
 
 def _interpolation(evidence, sentence):
-    """Only a spot that moves is hard to interpolate, and only in a region that it reaches."""
+    """Only a spot that changes is hard to interpolate, and only in a region that it reaches."""
     case, region = evidence.case, re.search(r"problem\.source\.(\d+)", sentence)
-    if evidence.extra != "moving" or not region:
-        return evidence.extra == "moving"
+    if evidence.extra not in SHAPED or not region:
+        return evidence.extra in SHAPED
     dofs = evidence.reference.basis.element_dofs[:, case.body.regions == int(region[1])]
     places = np.linspace(*case.tables["parameters"]["b"]["bounds"], 5)
     loads = [evidence.reference.integrated(case.load.shape.at({"b": b})) for b in places]
