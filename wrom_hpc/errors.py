@@ -4,6 +4,8 @@ import os
 import traceback
 from collections.abc import Sequence
 
+from wrom_hpc.version import __version__
+
 
 class WromError(Exception):
     """The work failed for the reason in the message."""
@@ -37,6 +39,15 @@ class Interrupted(WromError):
 
 class WromWarning(UserWarning):
     """The work goes on, but its result may not be what was wanted."""
+
+
+def refuse_newer(subject: object, version: int, latest: int) -> None:
+    """Refuse a file whose format `version` this release does not know."""
+    if version > latest:
+        raise InputError(
+            f"{subject} was written by a newer release, in format version {version}; wrom-hpc "
+            f"{__version__} reads up to version {latest}, so upgrade wrom-hpc"
+        )
 
 
 def describe(error: BaseException) -> str:

@@ -50,6 +50,18 @@ def writable_folder(path: Path, where: str = "") -> None:
         raise InputError(f"{where}cannot write to {path}: {cause}") from None
 
 
+def require_new(path: Path, suffix: str, beside: Sequence[str] = ()) -> None:
+    """Refuse a file that a user has named, unless it and those `beside` it can be created."""
+    if path.suffix != suffix:
+        raise InputError(f"{path}: the name must end in {suffix}")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}")
+    for each in path, *map(path.with_name, beside):
+        if os.path.lexists(each):
+            raise InputError(f"{each} exists; remove it, or choose another name")
+    writable_folder(path.parent)
+
+
 def require_space(path: Path, size: int) -> None:
     """Fail now if a file of `size` bytes would not fit the disk or the limit on a file's size.
 

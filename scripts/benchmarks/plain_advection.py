@@ -36,11 +36,7 @@ def solve(node):
     return solution.dat.data_ro
 
 
-snapshots = np.empty((len(task.nodes), len(volumes)))
-snapshots[0] = solve(task.nodes[0])  # which sets the solver up
-with clock.per_node():
-    for node, snapshot in zip(task.nodes[1:], snapshots[1:], strict=True):
-        snapshot[:] = solve(node)
+snapshots = clock.snapshots(solve, task.nodes)
 
 eigenvalues, vectors = np.linalg.eigh(gramian(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, snapshots))
 modes = (vectors[:, -task.size :] / np.sqrt(np.abs(eigenvalues[-task.size :]))).T @ snapshots

@@ -39,14 +39,13 @@ def solve(node):
     return solution.dat.data_ro
 
 
-# The first solve sets the solver up. Later ones are for a change; see plain_firedrake.py.
-snapshots = np.empty((len(task.nodes), len(volumes)))
-snapshots[0] = solve(task.nodes[0])
-work = mesh.comm.allreduce(fd.assemble(load).dat.data_ro @ snapshots[0])
-solver.snes.ksp.setTolerances(atol=task.tolerance * np.sqrt(work))
-with clock.per_node():
-    for node, snapshot in zip(task.nodes[1:], snapshots[1:], strict=True):
-        snapshot[:] = solve(node)
+def set_tolerance(first):
+    """Later solves are for a change; see plain_firedrake.py."""
+    work = mesh.comm.allreduce(fd.assemble(load).dat.data_ro @ first)
+    solver.snes.ksp.setTolerances(atol=task.tolerance * np.sqrt(work))
+
+
+snapshots = clock.snapshots(solve, task.nodes, set_tolerance)
 
 assign(task.weights @ task.nodes)
 eigenvalues, vectors = np.linalg.eigh(gramian(energy, snapshots))

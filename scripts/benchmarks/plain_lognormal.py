@@ -41,11 +41,7 @@ def solve(node):
     return solution.dat.data_ro
 
 
-snapshots = np.empty((len(task.nodes), modes.shape[1]))
-snapshots[0] = solve(task.nodes[0])  # which sets the solver up
-with clock.per_node():
-    for node, snapshot in zip(task.nodes[1:], snapshots[1:], strict=True):
-        snapshot[:] = solve(node)
+snapshots = clock.snapshots(solve, task.nodes)
 clock.stop()
 flows = []
 for node in task.nodes[:4]:

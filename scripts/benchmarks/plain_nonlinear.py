@@ -1,7 +1,6 @@
 """Snapshots of the radiating plate by SNES, each from the one before. Only they are timed."""
 
 import firedrake as fd
-import numpy as np
 from task import Clock, read_task, write_result
 
 task, clock = read_task(), Clock()
@@ -32,11 +31,7 @@ def solve(node):
     return temperature.dat.data_ro
 
 
-snapshots = np.empty((len(task.nodes), len(volumes)))
-snapshots[0] = solve(task.nodes[0])  # which sets the solver up
-with clock.per_node():
-    for node, snapshot in zip(task.nodes[1:], snapshots[1:], strict=True):
-        snapshot[:] = solve(node)
+snapshots = clock.snapshots(solve, task.nodes)
 clock.stop()
 integrals = mesh.comm.allreduce(snapshots[:4] @ volumes)
 if mesh.comm.rank == 0:

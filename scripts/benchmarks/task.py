@@ -54,6 +54,16 @@ class Clock:
         yield
         self.per_node_seconds += time.perf_counter() - start
 
+    def snapshots(self, solve, nodes, prepare=lambda first: None):
+        """`solve` at all nodes, as rows. The first sets the solver up, and is not scaled."""
+        snapshots = np.empty((len(nodes), len(first := solve(nodes[0]))))
+        snapshots[0] = first
+        prepare(first)
+        with self.per_node():
+            for node, snapshot in zip(nodes[1:], snapshots[1:], strict=True):
+                snapshot[:] = solve(node)
+        return snapshots
+
     def stop(self):
         self.stopped_at = time.time()
 

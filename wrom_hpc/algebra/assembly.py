@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.algebra.halo import Forest
+from wrom_hpc.algebra.halo import Forest, owners_of
 from wrom_hpc.native import load_library
 from wrom_hpc.runtime.collective import once_a_node
 
@@ -65,7 +65,7 @@ class Assembly:
         cell, row = np.nonzero((rows < ranges[comm.rank]) | (rows >= ranges[comm.rank + 1]))
         foreign, places = np.unique(wanted(cell)[np.arange(len(cell)), row], return_inverse=True)
         self._slots[cell, row] = count + 1 + places.reshape(len(cell), columns.shape[1])
-        owners = ranges.searchsorted(foreign // width, side="right") - 1
+        owners = owners_of(ranges, foreign // width)
         asked = comm.alltoall(np.split(foreign, owners.searchsorted(np.arange(1, comm.size))))
         answers = np.concatenate(comm.alltoall([find(each) for each in asked]))
         self._forest, self.room = Forest(comm, count + 1, owners, answers), 1 + len(foreign)

@@ -16,6 +16,11 @@ def _unit(size: int) -> Any:
     return MPI.DOUBLE if size == 8 else MPI.DOUBLE.Create_contiguous(size // 8).Commit()
 
 
+def owners_of(ranges: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For rows by their global numbers, of which rank r has ranges[r] and up."""
+    return np.searchsorted(ranges, rows, side="right") - 1
+
+
 class Forest:
     """Copies of the rows at `places` on the ranks `owners`. This rank has `size`. Collective."""
 
@@ -28,8 +33,7 @@ class Forest:
 
     @classmethod
     def of_rows(cls, comm: Any, ranges: np.ndarray, wanted: np.ndarray) -> Forest:
-        """For rows by their global numbers, of which rank r has ranges[r] and up."""
-        owners = np.searchsorted(ranges, wanted, side="right") - 1
+        owners = owners_of(ranges, wanted)
         size = ranges[comm.rank + 1] - ranges[comm.rank]
         return cls(comm, size, owners, wanted - ranges[owners])
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.algebra.lanes import LANES, LaneMatrix, call, interleave
+from wrom_hpc.algebra.lanes import LANES, LaneMatrix, LaneRows, call, interleave
 from wrom_hpc.algebra.terms import Terms
 
 
@@ -42,8 +42,8 @@ class LaneOperator(LaneMatrix):
             self.values[self._fixed] = 1.0
 
 
-class LaneSum(LaneMatrix):
-    """It holds each term once, which is far less where few of them overlap. It only multiplies."""
+class LaneSum(LaneRows):
+    """It holds each term once, which is far less where few of them overlap."""
 
     def __init__(self, terms: Terms, example: Any) -> None:
         super().__init__(example)
@@ -68,6 +68,6 @@ class LaneSum(LaneMatrix):
         """As that of `LaneOperator`."""
         self._thetas = _in_lanes(np.column_stack([thetas, np.ones(len(thetas))]))
 
-    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:  # type: ignore[override]
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         self._halo.fetch(x, self._ghosts)
         self._call("multiply_sum", self._terms, self._thetas, x, y)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import ctypes
+from abc import ABC, abstractmethod
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -119,7 +120,7 @@ def local_columns(columns: np.ndarray, first: int, end: int) -> tuple[np.ndarray
     return local, ghosts
 
 
-class LaneMatrix:
+class LaneRows(ABC):
     """A copy of a PETSc matrix; if `wide`, its pattern, with `values` (entries, 8) to be filled.
 
     All methods are collective.
@@ -152,6 +153,14 @@ class LaneMatrix:
 
     def _call(self, name: str, *arguments: Any) -> None:
         call(name, ctypes.addressof(self._struct), *arguments, itemsize=self.values.itemsize)
+
+    @abstractmethod
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = A x."""
+
+
+class LaneMatrix(LaneRows):
+    """One whose values are its entries, so that it can be a level of multigrid."""
 
     def rounded(self, scale: float, out: LaneMatrix | None = None) -> LaneMatrix:
         """This times `scale`, for rounded blocks. `out` is an earlier result to reuse. Local."""

@@ -1,13 +1,12 @@
 """`wrom convert`: any mesh as a file that all ranks read together."""
 
 import argparse
-import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wrom_hpc.errors import InputError
-from wrom_hpc.files import atomic, require_space, writable_folder
+from wrom_hpc.files import atomic, require_new, require_space
 from wrom_hpc.runtime.launch import launched_tasks
 
 if TYPE_CHECKING:
@@ -51,13 +50,7 @@ def execute(arguments: argparse.Namespace) -> None:
     output: Path = arguments.output
     if launched_tasks() > 1:
         raise InputError("wrom convert is one process; run it without mpiexec or srun -n")
-    if output.suffix != ".h5":
-        raise InputError(f"{output}: the name must end in .h5")
-    if os.path.lexists(output):
-        raise InputError(f"{output} exists; remove it, or choose another name")
-    if not output.parent.is_dir():
-        raise InputError(f"{output}: there is no folder {output.parent}")
-    writable_folder(output.parent)
+    require_new(output, ".h5")
     keys = arguments.cell_tags, arguments.facet_tags, arguments.facet_file
     try:
         cells = _cells(MeshSource(arguments.mesh, *keys))

@@ -1,11 +1,9 @@
 """`wrom field`: the full field at one parameter point, for ParaView."""
 
 import argparse
-import os
 from pathlib import Path
 
-from wrom_hpc.errors import InputError
-from wrom_hpc.files import all_or_none
+from wrom_hpc.files import all_or_none, require_new
 from wrom_hpc.runtime.startup import on_all_ranks, start
 
 
@@ -40,20 +38,12 @@ def execute(arguments: argparse.Namespace) -> None:
         from wrom_hpc.online.model import data_of
         from wrom_hpc.runtime.collective import on_root
 
-        def check_output() -> None:
-            if output.suffix != ".pvtu":
-                raise InputError(f"-o {output}: the name must end in .pvtu")
-            if not output.parent.is_dir():
-                raise InputError(f"-o {output}: there is no folder {output.parent}")
-            for path in [output, *map(output.with_name, piece_names(output, world.size))]:
-                if os.path.lexists(path):
-                    raise InputError(f"{path} exists; remove it, or choose another name")
-
-        on_root(world, check_output)
+        pieces = piece_names(output, world.size)
+        on_root(world, lambda: require_new(output, ".pvtu", pieces))
         basis = Basis(arguments.directory, world)
         field = basis.field(dict(arguments.at), arguments.size)
         plane = data_of(basis.model).metadata.get("plane")
-        with all_or_none([output.with_name(piece_names(output, world.size)[world.rank])]):
+        with all_or_none([output.with_name(pieces[world.rank])]):
             write_paraview(output, Drawing(basis.space), [field], Plane(**plane) if plane else None)
         if world.rank == 0:
             print(output)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import InputError, refuse_newer
 from wrom_hpc.files import partial_path, require_space, sync, writing
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import data_of, load
@@ -82,8 +82,7 @@ def _mesh_name(path: Path, model: ModelData) -> str:
         raise InputError(f"{path} is missing; `wrom run` writes it beside rom.h5") from None
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is damaged, or no basis of wrom-hpc: {error}") from None
-    if attributes["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{path} was written by a newer wrom-hpc; upgrade to read it")
+    refuse_newer(path, attributes["format_version"], FORMAT_VERSION)
     if not np.isclose(attributes["model"], _mark(model), rtol=1e-13, atol=0.0):
         raise InputError(f"{path} does not belong to the rom.h5 beside it")
     return str(attributes["mesh"])

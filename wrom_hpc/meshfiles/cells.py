@@ -10,7 +10,7 @@ from wrom_hpc.errors import InputError
 from wrom_hpc.meshfiles import geometry
 from wrom_hpc.meshfiles.contents import UNTAGGED, Contents, MeshSource
 from wrom_hpc.meshfiles.converted import converted
-from wrom_hpc.meshfiles.formats import CONVERTED, checked_format, read_contents
+from wrom_hpc.meshfiles.formats import CONVERTED, checked_format
 from wrom_hpc.meshfiles.legend import Legend, OtherGroup, spelled
 from wrom_hpc.meshfiles.nodes import Nodes
 from wrom_hpc.meshfiles.shapes import POINT, PRISM, PYRAMID, Shape, only_lower_cells, shape_of
@@ -55,9 +55,8 @@ class _Kind:
 
 def read_cells(source: MeshSource) -> Cells:
     """Read any format. An InputError, without the file's name, gives the cause and the mend."""
-    if checked_format(source) is CONVERTED:
-        return _stored(source)
-    return _checked(read_contents(source))
+    found = checked_format(source)
+    return _stored(source) if found is CONVERTED else _checked(found.contents(source))
 
 
 def _stored(source: MeshSource) -> Cells:

@@ -62,15 +62,19 @@ def _topology(path: Path) -> Iterator[tuple[Any, dict[shapes.Shape, Any]]]:
         yield topology, {_TYPES[int(key)]: each["indices"] for key, each in types if int(key)}
 
 
+def _cells(entities: dict[shapes.Shape, Any]) -> tuple[shapes.Shape, int]:
+    return (shape := max(entities, key=lambda each: each.dimension)), len(entities[shape])
+
+
 def cells_of(path: Path) -> tuple[shapes.Shape, int]:
     """Their shape and number, without reading them."""
     with _topology(path) as (_, entities):
-        return (shape := max(entities, key=lambda each: each.dimension)), len(entities[shape])
+        return _cells(entities)
 
 
 def outline_of(path: Path) -> Outline:
-    shape, count = cells_of(path)
     with _topology(path) as (topology, entities):
+        shape, count = _cells(entities)
         vectors, labels = topology["dms/coordinateDM/vecs/coordinates"], topology["labels"]
         points = vectors["coordinates"][()].reshape(-1, int(vectors.attrs["blockSize"]))
         groups = {}

@@ -12,13 +12,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import refuse_newer
 from wrom_hpc.meshfiles.formats import CONVERTED, refusing
 from wrom_hpc.meshfiles.geometry import Plane
 from wrom_hpc.meshfiles.legend import Legend, OtherGroup
 from wrom_hpc.meshfiles.shapes import Shape, shape_of
 from wrom_hpc.meshfiles.sides import rows_by_value
-from wrom_hpc.version import __version__
 
 FORMAT_VERSION = 1
 WHOLE_CELL = -1  # in place of a side
@@ -113,11 +112,7 @@ def write_converted(path: Path, listing: Listing, legend: Legend) -> None:
 def converted(path: Path) -> Iterator[tuple[Listing, Legend]]:
     """The file's tables, which are read as they are sliced."""
     with refusing(CONVERTED.name), h5py.File(path, "r", locking=False) as file:
-        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-            raise InputError(
-                f"it was written by a newer release, in format version {version}; wrom-hpc "
-                f"{__version__} reads up to version {FORMAT_VERSION}, so upgrade wrom-hpc"
-            )
+        refuse_newer("it", file.attrs["format_version"], FORMAT_VERSION)
         header = json.loads(file[CONVERTED.sign][()].tobytes())
         legend = _legend_from_data(header.pop("legend"))
         yield Listing(**{name: file[name] for name in _ARRAYS}, **header), legend

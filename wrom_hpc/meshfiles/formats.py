@@ -39,6 +39,16 @@ class Format:
     keys: tuple[str, ...] = ()
     companions: Callable[[MeshSource], list[Path]] = lambda _: []
 
+    def contents(self, source: MeshSource) -> Contents:
+        """What a file holds, unless it is a Firedrake checkpoint or converted."""
+        assert self.read is not None
+        with refusing(self.name):
+            contents = self.read(source)
+        if not contents.points or not contents.elements:
+            lacking = "elements" if contents.points else "nodes"
+            raise InputError(f"it has no {lacking}: it was saved before meshing, or only in part")
+        return contents
+
 
 CHECKPOINT = Format("Firedrake checkpoint", "topologies", None)
 CONVERTED = Format("wrom-hpc mesh", "wrom_mesh", None)
@@ -144,18 +154,6 @@ def checked_format(source: MeshSource) -> Format:
             takers = ", ".join(each.name for each in _OTHERS if key in each.keys)
             raise InputError(f"problem.{key} is for {takers}, and this is {found.name}; remove it")
     return found
-
-
-def read_contents(source: MeshSource) -> Contents:
-    """What a file holds, unless it is a Firedrake checkpoint or converted."""
-    found = checked_format(source)
-    assert found.read is not None
-    with refusing(found.name):
-        contents = found.read(source)
-    if not contents.points or not contents.elements:
-        lacking = "elements" if contents.points else "nodes"
-        raise InputError(f"it has no {lacking}: it was saved before meshing, or only in part")
-    return contents
 
 
 def companions(source: MeshSource) -> list[Path]:

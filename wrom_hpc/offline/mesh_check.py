@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -21,6 +20,7 @@ from wrom_hpc.online.uncertainty.mesh_error import is_noise, worst_errors
 from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.reduction.training import BATCH
 from wrom_hpc.reduction.validation import draws, outputs_in_full, outputs_or_nan
+from wrom_hpc.runtime.garbage import free_memory
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.runtime.work import State
 from wrom_hpc.study import Study
@@ -169,7 +169,7 @@ def with_mesh_error(
     count, shares = meshes.count, meshes.shares
     typical, extreme = np.split(meshes.outputs, [count], axis=1)
     del meshes
-    gc.collect()
+    free_memory(reductor.full.space.team.comm)
     solved = failed.sum(axis=0) == 0
     if model.system.may_run_away:
         # The extreme points lie in nested tails, so the largest says how much changes at least.

@@ -9,11 +9,10 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from wrom_hpc.errors import InputError
+from wrom_hpc.errors import InputError, refuse_newer
 from wrom_hpc.files import atomic
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.layout import Arrays, Contents, contents_of, model_of
-from wrom_hpc.version import __version__
 
 FORMAT = "wrom-hpc reduced model"
 FORMAT_VERSION = 4
@@ -100,11 +99,7 @@ def _check_format(path: Path, attributes: dict[str, Any]) -> None:
     version = attributes.get("format_version")
     if not isinstance(version, np.integer) or version < 1:
         raise _damaged(path, f"its format version is {version}")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: written by a newer release, in format version {version}; wrom-hpc "
-            f"{__version__} reads up to version {FORMAT_VERSION}, so upgrade wrom-hpc"
-        )
+    refuse_newer(path, int(version), FORMAT_VERSION)
 
 
 def _text(value: object) -> str:

@@ -14,7 +14,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from wrom_hpc.algebra.coarsening import Coarsening
-from wrom_hpc.algebra.lanes import LANES, LaneMatrix, convert, has_lanes, lane_dots, new_block
+from wrom_hpc.algebra.lanes import (
+    LANES,
+    LaneMatrix,
+    LaneRows,
+    convert,
+    has_lanes,
+    lane_dots,
+    new_block,
+)
 from wrom_hpc.runtime.collective import total
 
 _SWEEPS = 2
@@ -157,7 +165,7 @@ class LaneShell:
         return lane_dots(comm, *self._last)
 
 
-def lane_pc(matrix: LaneMatrix, cycle: Cycle) -> Any:
+def lane_pc(matrix: LaneRows, cycle: Cycle) -> Any:
     """The cycle as a PETSc preconditioner, with `matrix` as its operator. Collective."""
     size = (matrix.size * LANES, None)
     operator = PETSc.Mat().createPython((size, size), LaneShell(matrix.multiply), comm=cycle.comm)

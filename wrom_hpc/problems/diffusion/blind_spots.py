@@ -72,17 +72,20 @@ class BlindSpot:
 
 @dataclass(frozen=True)
 class Examined:
-    """A formula at one draw: the integral of its `size`, and what is wrong with it, if anything."""
+    """A formula at one draw: the integral of its `size`, and what is wrong with it, if anything.
+
+    `tail` has words for a draw of rare values.
+    """
 
     watched: Watched
     size: float
     spot: BlindSpot | None
-    is_rare: bool = False
+    tail: str
 
     def is_judged_by(self, other: Examined) -> bool:
         """A source that has left its group, or at a rare draw the mesh, counts by what is left."""
-        is_own = self.is_rare and self.watched == other.watched and self.watched.kind == "amount"
-        return not other.is_rare and (is_own or self.watched.adds_to(other.watched))
+        is_own = bool(self.tail) and self.watched == other.watched and self.watched.kind == "amount"
+        return not other.tail and (is_own or self.watched.adds_to(other.watched))
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:
@@ -215,24 +218,14 @@ def examined(
 ) -> Examined:
     """For one value of each name: a number, or the values at the vertices. Collective.
 
-    `outer` is true for the vertices on the mesh's boundary. `tail` has words for rare values.
+    `outer` is true for the vertices on the mesh's boundary.
     """
-    found = _examined(watched, patches, outer, comm, values)
-    if tail and (spot := found.spot):
-        spot = replace(spot, share=_IN_A_TAIL * spot.share, words=spot.words + tail)
-        found = replace(found, spot=spot)
-    return replace(found, is_rare=bool(tail))
-
-
-def _examined(
-    watched: Watched, patches: Patches, outer: np.ndarray, comm: Any, values: Mapping[str, Any]
-) -> Examined:
     formula, is_level = watched.formula, watched.kind == "level"
     cubature = Cubature(patches, Integrands([formula], values), comm, is_level)
     spot = _missed(watched, cubature, "a bump" if is_level else "an integral")
     size = float(cubature.scales[0])
     if spot or watched.kind != "conductivity":
-        return Examined(watched, size, spot)
+        return Examined(watched, size, spot, tail)
     # Where it vanishes, as on the axis of a round body, the reciprocal has no integral.
     corners = formula.evaluate(values)[patches.vertices]
     is_zero = corners <= _VANISHING * corners.max(axis=1, keepdims=True)
@@ -241,7 +234,7 @@ def _examined(
     patches = patches[~on_axis] if on_axis.any() else patches
     cubature = Cubature(patches, resistance, comm, False)
     spot = _missed(watched, cubature, "a resistance, the integral of its reciprocal,")
-    return Examined(watched, size, spot)
+    return Examined(watched, size, spot, tail)
 
 
 def that_matter(found: Sequence[Examined]) -> list[BlindSpot]:
@@ -250,7 +243,8 @@ def that_matter(found: Sequence[Examined]) -> list[BlindSpot]:
     for each in found:
         if spot := each.spot:
             sizes = [other.size for other in found if each.is_judged_by(other)]
-            spot = replace(spot, share=spot.share * each.size / max([each.size, *sizes]))
+            weight = each.size / max([each.size, *sizes]) * (_IN_A_TAIL if each.tail else 1.0)
+            spot = replace(spot, share=weight * spot.share, words=spot.words + each.tail)
         if spot and spot.share > _MATTERS:
             spots.setdefault(spot.key, spot)
     return [*spots.values()]
