@@ -45,15 +45,6 @@ class Case:
         """Whether a source or a flux grows with the solution."""
         return self.traits["extra"] in GROWING
 
-    @property
-    def hidden_flows(self):
-        """The size of flows that may cancel in every flux: between parts, or on one side."""
-        if self.traits["extra"] == "unjoined":
-            return 1.0
-        problem = self.study()["problem"]
-        is_shared = problem.get("flux", {}).keys() & problem.get("convection", {}).keys()
-        return min(self.traits.get("biot", 1.0), 1.0) if is_shared else 0.0
-
     def study(self):
         """The tables, with the load written into them."""
         if not (load := self.load):

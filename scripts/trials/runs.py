@@ -38,7 +38,9 @@ class Run:
             values = abs(self._raw(draws(case, self.names, 16, seed=4))[:, self.is_flux])
             strength = (np.nanmedian if case.grows else np.nanmax)(values.max(axis=1))
             strength /= case.conductance * case.swing
-        self.strength = max(strength, case.hidden_flows, 1e-6)
+        if strength < 1e-6:  # then what enters a side leaves it by convection, or nothing flows
+            strength = case.traits.get("biot", 0.0)
+        self.strength = max(strength, 1.0 if case.traits["extra"] == "unjoined" else 1e-6)
         sizes = np.where(self.is_flux, self.strength * case.conductance, 1.0)
         sizes[self.labels.index("total")] = volume
         self.units, self.origins = sizes * case.swing, sizes * case.level * ~self.is_flux

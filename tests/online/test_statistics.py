@@ -180,13 +180,13 @@ def test_a_heavy_tail_is_warned_of_and_a_moderate_one_is_not(samples):
         assert ["statistics.samples" in sentence for sentence in found] == [True] * heavy
 
 
-@pytest.mark.parametrize("dimension", [1, 4])
-def test_a_branch_that_no_sample_reaches_is_warned_of_if_it_matters(dimension):
+@pytest.mark.parametrize(("dimension", "samples"), [(1, 32_768), (4, 32_768), (4, 512)])
+def test_a_branch_that_no_sample_reaches_is_warned_of_if_it_matters(dimension, samples):
     """Above p0 = 1 - 2e-6 the output jumps by `height`, adding 1e-6 height^2 to its variance."""
     for usual, height, matters in ("p0", 1e4, True), ("p0", 30, False), ("1", 1e4, True):
         jump = f"{height} * max(0, min(1, (p0 - 0.999998) * 1e12))"
-        result = formula_model(f"{usual} + {jump}", dimension, (-1, 1)).statistics(32_768)
-        assert result["outputs"]["f"]["std"] == pytest.approx(3**-0.5 * (usual == "p0"), rel=1e-3)
+        result = formula_model(f"{usual} + {jump}", dimension, (-1, 1)).statistics(samples)
+        assert result["outputs"]["f"]["std"] == pytest.approx(3**-0.5 * (usual == "p0"), rel=5e-3)
         assert ["samples miss it" in each for each in result["warnings"]] == [True] * matters
 
 

@@ -2,7 +2,7 @@
 
 The least and the largest sample are pushed outwards, by scaling their parameters' normal scores.
 If the output follows one direction among those, a factor f leads from the probability Phi(-b) of
-one sample to Phi(-f b). Each parameter is also taken that far on its own.
+one sample to Phi(-f b). Each parameter is also taken at least that far on its own.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from wrom_hpc.online.uncertainty.model_error import noise_of
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
 
 _FACTORS = 1 + np.arange(1, 13) / 25
+_FARTHEST = 6.0  # a normal score, for a probability of 1e-9
 _MOST_AXES, _AT_ONCE = 64, 64  # parameters, and outputs
 _MATTERS, _ABOVE_NOISE = 0.1, 100.0
 
@@ -61,8 +62,8 @@ def far_tails(
     Only where that is more than the sampling error and the noise allow.
     """
     space, found = data.parameters, {}
-    reaches = _FACTORS * special.ndtri(1 / (settings.samples + 1))
-    sides = np.outer([1, -1], reaches[::3]).ravel()
+    reaches = _FACTORS * (edge := special.ndtri(1 / (settings.samples + 1)))
+    sides = np.outer([1, -1], np.linspace(edge, min(reaches[-1], -_FARTHEST), 9)[1:]).ravel()
     alone = space.tails(range(space.dimension)[:_MOST_AXES], sides).reshape(-1, space.dimension)
     shared = _values(data, alone)
     chances = special.ndtr(np.r_[reaches, reaches, np.resize(-np.abs(sides), len(alone))])
