@@ -275,5 +275,17 @@ def test_solutions_that_only_the_coarse_mesh_has_are_warned_of():
     result = run(problem, {"a": uniform(3.6, 4.0)}, **tables)
     failed = result.model.statistics()["failed_share"]
     assert 0.5 < failed < 0.9 and result.warned("the mesh decides")
-    moved = data_of(result.model).metadata["failed_share_mesh_error"]
-    assert moved == pytest.approx(1 - failed, abs=0.15)
+    assert data_of(result.model).metadata["failed_share_mesh_ratio"] == pytest.approx(1, abs=0.02)
+
+
+@parallel(1)
+def test_the_mesh_error_of_a_small_failed_share_is_neither_missed_nor_overstated():
+    """Past Bratu's 3.5138 lie 1.43% of the draws. Four cells give about 1%."""
+    law = {"a": {"distribution": "lognormal", "log_mean": 0.6, "log_std": 0.3}, "b": uniform(1, 2)}
+    tables = {"validation": {"samples": 8}, "statistics": {"samples": 16_384}}
+    for cells, least in (4, 0.25), (32, 0):
+        result = run(strip("a * exp(u) + 1e-9 * b", 0, cells=cells, degree=1), law, **tables)
+        failed, known = result.model.statistics()["failed_share"], data_of(result.model).metadata
+        assert least <= known["failed_share_mesh_ratio"] <= abs(0.0143 / failed - 1) + 0.05
+        assert known["failed_share_mesh_error"] < 0.002
+        assert result.warned("the mesh decides") == bool(least)

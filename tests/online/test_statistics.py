@@ -190,6 +190,20 @@ def test_a_branch_that_no_sample_reaches_is_warned_of_if_it_matters(dimension, s
         assert ["samples miss it" in each for each in result["warnings"]] == [True] * matters
 
 
+@pytest.mark.parametrize(
+    ("formula", "samples"),
+    [("p0 + 25 * (1 + tanh(1000 * (p1 - 3.15)))", 64), ("p0 + 1e3 * max(0, p1 - p0 - 4.9)", 500)],
+)
+def test_a_branch_just_beyond_the_samples_or_of_load_less_strength_is_found(formula, samples):
+    """The deviations are 1.74 and 8.1."""
+    normal = distribution_from_data({"distribution": "normal", "mean": 0, "std": 1})
+    space = ParameterSpace(("p0", "p1"), (normal, normal))
+    model = ReducedModel(replace(data_of(formula_model(formula, 2)), parameters=space))
+    result = model.statistics(samples)
+    assert result["outputs"]["f"]["std"] < 1.2
+    assert any("samples miss it" in each for each in result["warnings"])
+
+
 def test_a_branch_is_found_beside_points_where_the_model_is_undefined_and_in_any_output():
     jump = "1e4 * max(0, min(1, (p0 - 0.999998) * 1e12)) + 1e-3 * sqrt(0.9999999 - p1)"
     data = data_of(formula_model(f"p0 + {jump}", 2, (-1, 1)))

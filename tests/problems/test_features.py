@@ -274,6 +274,16 @@ def test_a_spot_that_is_too_narrow_only_in_some_draws_is_named():
         assert (abs(result.at("f11", w=1.05 * least) + 1) > 0.01) == is_named
 
 
+@parallel(1, 2)
+def test_a_feature_that_only_several_parameters_together_narrow_is_named():
+    """Neither parameter alone takes the width below 0.05."""
+    problem = {"mesh": mesh_file(square(20)), "conductivity": 1, "dirichlet": {11: 0}}
+    spot = "exp(-((x - 0.5)^2 + (y - 0.5)^2) / (a - b)^2) / (pi * (a - b)^2)"
+    for most, is_named in (0.099, True), (0.04, False):
+        result = run(problem | {"source": spot}, {"a": uniform(0.1, 0.2), "b": uniform(0, most)})
+        assert result.warned("narrow feature", "where a = ", ", b = ") == is_named
+
+
 @parallel(1)
 def test_the_tails_that_are_searched_follow_the_law_and_count_by_what_is_left():
     problem = {"mesh": mesh_file(square(20)), "conductivity": 1, "dirichlet": {11: 0}}

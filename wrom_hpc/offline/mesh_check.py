@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from wrom_hpc.errors import InputError, Interrupted, WromError
 from wrom_hpc.findings import doubt
@@ -16,10 +17,12 @@ from wrom_hpc.offline.classes import class_of
 from wrom_hpc.offline.reductor import Reductor
 from wrom_hpc.online.data import Checks, ModelData
 from wrom_hpc.online.uncertainty.assessment import MESH
+from wrom_hpc.online.uncertainty.brink import brink_of
 from wrom_hpc.online.uncertainty.mesh_error import is_noise, worst_errors
 from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.reduction.training import BATCH
 from wrom_hpc.reduction.validation import draws, outputs_in_full, outputs_or_nan
+from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.garbage import free_memory
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.runtime.work import State
@@ -31,6 +34,7 @@ from wrom_hpc.study import Study
 _MOST_DOFS, _MOST_FOR_ORDER, _MOST_IF_IT_MATTERS = 200_000, 60_000, 600_000
 _SAMPLES = 8
 _EXTREMES = 2  # at most, for each of those draws
+_CHANCE = 0.01  # that a share which the draws show is too large
 
 
 def _growth(problem: Formulation) -> int:
@@ -58,7 +62,11 @@ def plan(study: Study, problem: Formulation) -> tuple[int, str]:
 
 
 class _Meshes:
-    """The outputs on each mesh, as `Work`. The first group alone builds the finer ones."""
+    """The outputs on each mesh, as `Work`. The first group alone builds the finer ones.
+
+    The first `count` points are typical draws, and the first `sampled` include the extreme ones.
+    The others are those of the `Brink`.
+    """
 
     def __init__(
         self, full: LiftedModel, model: ModelData, study: Study, asked: int, extremes: Checks | None
@@ -74,13 +82,39 @@ class _Meshes:
             self._points, share = draws(full, count, study.validation.seed), 1.0
         self.count, self.shares = count, np.full(count, share / count)
         if extremes is not None:
-            extremes = extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * asked])
-            self.shares = np.append(self.shares, extremes.shares)
-            self._points = np.vstack([self._points, extremes.points])
-            shape = len(self.outputs), *extremes.outputs.shape
-            self.outputs = np.hstack([self.outputs, np.broadcast_to(extremes.outputs, shape)])
+            self._add(extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * asked]))
+        self.sampled, team = len(self._points), full.space.team
+        if len((brink := on_root(team.world, lambda: brink_of(model))).points):
+            guesses = np.zeros((len(brink.points), full.space.size))
+            own = team.together(
+                lambda: outputs_or_nan(full, brink.points, guesses, self._tolerance)
+            )
+            self._add(Checks(brink.points, team.agree(own), brink.multiples))
         self._twice = self._problem.space.dim() * _growth(self._problem) ** 2
         self.total = 3 if self._twice < _MOST_FOR_ORDER else 2
+
+    def _add(self, more: Checks) -> None:
+        self.shares = np.append(self.shares, more.shares)
+        self._points = np.vstack([self._points, more.points])
+        shape = len(self.outputs), *more.outputs.shape
+        self.outputs = np.hstack([self.outputs, np.broadcast_to(more.outputs, shape)])
+
+    def changed_failures(self) -> dict[str, float]:
+        """How many samples at least have a solution on some meshes only, as the model's metadata.
+
+        That is a share of all, or else a multiple of the failures or of the rest.
+        """
+        failed, count = np.asarray(np.isnan(self.outputs).any(axis=2)), self.count
+        changes = self.shares * (failed != failed[0]).any(axis=0)
+        typical, extreme, brink = np.split(changes, [count, self.sampled])
+        share = 0.0
+        if seen := np.count_nonzero(typical):  # by Clopper and Pearson
+            share = special.betaincinv(seen, count - seen + 1, _CHANCE) * self.shares[:count].sum()
+        # Both kinds of point lie in nested tails, so the largest counts. The brink's are the surer.
+        return {
+            "failed_share_mesh_error": max(share, 0.0 if len(brink) else extreme.max(initial=0.0)),
+            "failed_share_mesh_ratio": brink.max(initial=0.0),
+        }
 
     def _order_matters(self) -> bool:
         """Whether, at the worst order, the errors on two meshes could be worth a warning."""
@@ -165,17 +199,13 @@ def with_mesh_error(
         if len(meshes.outputs) < 2:
             doubt(f"the error that the mesh makes is not known: {reason}")
             return replace(model, metadata=model.metadata | {"no_mesh_error": reason})
-    failed = np.asarray(np.isnan(meshes.outputs).any(axis=2))
-    count, shares = meshes.count, meshes.shares
-    typical, extreme = np.split(meshes.outputs, [count], axis=1)
+    if model.system.may_run_away:
+        model = replace(model, metadata=model.metadata | meshes.changed_failures())
+    count, outputs = meshes.count, meshes.outputs[:, : meshes.sampled]
+    typical, extreme = np.split(outputs, [count], axis=1)
+    solved = np.isnan(outputs).sum(axis=(0, 2)) == 0
     del meshes
     free_memory(reductor.full.space.team.comm)
-    solved = failed.sum(axis=0) == 0
-    if model.system.may_run_away:
-        # The extreme points lie in nested tails, so the largest says how much changes at least.
-        changes = shares * (~solved & ~failed.all(axis=0))
-        moved = max(changes[:count].sum(), changes[count:].max(initial=0.0))
-        model = replace(model, metadata=model.metadata | {"failed_share_mesh_error": moved})
     if not solved[:count].any():
         reason = "none of its draws has a stable solution; raise validation.mesh_samples"
         return replace(model, metadata=model.metadata | {"no_mesh_error": reason})

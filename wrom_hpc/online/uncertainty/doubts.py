@@ -148,8 +148,11 @@ def _model_error(findings: Findings) -> str:
 
 def _mesh_error(findings: Findings) -> str:
     clauses = [*_excesses(findings, "mesh error of about", MESH, Assessment.mesh_excesses)]
-    moved = findings.data.metadata.get("failed_share_mesh_error", 0.0)
-    if moved >= MESH.probability * min(findings.failed_share, 1 - findings.failed_share) and moved:
+    known, rarer = findings.data.metadata, min(findings.failed_share, 1 - findings.failed_share)
+    moved = max(
+        known.get("failed_share_mesh_error", 0.0), known.get("failed_share_mesh_ratio", 0.0) * rarer
+    )
+    if moved >= MESH.probability * rarer and moved:
         clauses.append(
             f"the mesh decides whether {_percent(moved)} or more of the samples have a stable "
             "solution, so failed_share has a mesh error of that size"

@@ -2,11 +2,12 @@
 
 The least and the largest sample are pushed outwards, by scaling their parameters' normal scores.
 If the output follows one direction among those, a factor f leads from the probability Phi(-b) of
-one sample to Phi(-f b). Each parameter is also taken at least that far on its own.
+one sample to Phi(-f b). Each parameter is also taken at least that far, alone and with another.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -16,10 +17,12 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty.estimators import mean_and_deviation
 from wrom_hpc.online.uncertainty.model_error import noise_of
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
+from wrom_hpc.sampling import ParameterSpace
 
 _FACTORS = 1 + np.arange(1, 13) / 25
 _FARTHEST = 6.0  # a normal score, for a probability of 1e-9
-_MOST_AXES, _AT_ONCE = 64, 64  # parameters, and outputs
+_MOST_AXES, _MOST_PAIRED, _AT_ONCE = 64, 8, 64  # parameters twice, and outputs
+_MOST_POINTS, _STEPS = 1024, (8, 32)  # on all lines, and on each
 _MATTERS, _ABOVE_NOISE = 0.1, 100.0
 
 
@@ -42,6 +45,16 @@ def _values(data: ModelData, points: np.ndarray) -> np.ndarray:
         return np.concatenate([_values(data, half) for half in np.array_split(points, 2)])
 
 
+def _lines(space: ParameterSpace) -> np.ndarray:
+    """The likeliest scores (L, K) that put one, or a sum or difference of two, a deviation off."""
+    axes = np.eye(space.dimension)[:_MOST_AXES]
+    pairs = combinations(axes if len(axes) <= _MOST_PAIRED else (), 2)
+    sums = np.vstack([axes, *(a + sign * b for a, b in pairs for sign in (1, -1))])
+    lines = sums @ space.copula.matrix(range(space.dimension))
+    lines /= np.sqrt((lines * sums).sum(axis=1, keepdims=True))
+    return np.vstack([lines, -lines])
+
+
 def _pushed(data: ModelData, settings: Settings, sampled: dict[int, np.ndarray]) -> np.ndarray:
     """Each of these outputs beyond its least sample, and then beyond its largest."""
     space, finds = data.parameters, (np.nanargmin, np.nanargmax)
@@ -61,12 +74,13 @@ def far_tails(
 
     Only where that is more than the sampling error and the noise allow.
     """
-    space, found = data.parameters, {}
     reaches = _FACTORS * (edge := special.ndtri(1 / (settings.samples + 1)))
-    sides = np.outer([1, -1], np.linspace(edge, min(reaches[-1], -_FARTHEST), 9)[1:]).ravel()
-    alone = space.tails(range(space.dimension)[:_MOST_AXES], sides).reshape(-1, space.dimension)
-    shared = _values(data, alone)
-    chances = special.ndtr(np.r_[reaches, reaches, np.resize(-np.abs(sides), len(alone))])
+    lines, found = _lines(data.parameters), {}
+    steps = int(np.clip(_MOST_POINTS // len(lines), *_STEPS))
+    places = np.linspace(edge, min(reaches[-1], -_FARTHEST), steps + 1)[1:]
+    along = special.ndtr(lines[:, None] * places[:, None]).reshape(-1, lines.shape[1])
+    shared = _values(data, data.parameters.from_marginals(along))
+    chances = special.ndtr(np.r_[reaches, reaches, np.tile(places, len(lines))])
     for start in range(0, len(asked := data.asked), _AT_ONCE):
         sampled = {
             s: np.concatenate([each.outputs[:, s] for each in replicates])

@@ -88,22 +88,29 @@ class Examined:
         return not other.tail and (is_own or self.watched.adds_to(other.watched))
 
 
+def _in_space(node: ast.expr) -> bool:
+    return any(isinstance(each, ast.Name) and each.id in COORDINATES for each in ast.walk(node))
+
+
 def _operands(node: ast.expr) -> list[ast.expr]:
     children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
     return [each for each in children if isinstance(each, ast.expr)]
 
 
-def shaping_names(formula: Expression) -> set[str]:
-    """The names that share a function, a power or a divisor with a coordinate."""
-    found = set[str]()
-    for node in ast.walk(formula.tree):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
-            node = node.right
-        elif not (isinstance(node, ast.Call) or isinstance(getattr(node, "op", None), ast.Pow)):
-            continue
-        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        found |= names if names.intersection(COORDINATES) else set()
-    return found
+def shaping_parts(formula: Expression) -> Iterator[Expression]:
+    """What stands in a function, a power or a divisor that has a coordinate."""
+
+    def within(node: ast.expr, is_shaping: bool) -> Iterator[Expression]:
+        operands, op = _operands(node), getattr(node, "op", None)
+        is_whole = isinstance(node, ast.Call) or isinstance(op, ast.Pow)
+        for each in operands:
+            is_part = is_whole or (isinstance(op, ast.Div) and each is operands[1])
+            shapes = is_shaping or (is_part and _in_space(node if is_whole else each))
+            if is_part and shapes:
+                yield Expression(ast.unparse(each))
+            yield from within(each, shapes)
+
+    return within(formula.tree, False)
 
 
 def switched_parts(
@@ -116,12 +123,9 @@ def switched_parts(
     level b, whatever u turns it on. What is merely added to the rest shows in the whole formula.
     """
 
-    def in_space(node: ast.expr) -> bool:
-        return any(isinstance(each, ast.Name) and each.id in COORDINATES for each in ast.walk(node))
-
     @cache
     def switches(node: ast.expr) -> bool:
-        if in_space(node):
+        if _in_space(node):
             return any(map(switches, _operands(node)))
         part = Expression(ast.unparse(node))
         return solution in part.names or (bool(part.names) and not any(map(part.evaluate, draws)))
@@ -142,7 +146,7 @@ def switched_parts(
         if taken == [node]:  # a function or a power
             taken = [*filter(switches, _operands(node))]
             shapes, is_sum = [each for each in _operands(node) if each not in taken], True
-        for shape in filter(in_space, shapes):
+        for shape in filter(_in_space, shapes):
             formula, others = Expression(ast.unparse(shape)), ", ".join(map(ast.unparse, taken))
             yield replace(
                 watched, formula=formula, kind="level" if is_sum else "amount", switches=others

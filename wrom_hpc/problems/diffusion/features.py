@@ -20,19 +20,20 @@ from wrom_hpc.coefficients.patches import Patches, cell_patches, facet_patches, 
 from wrom_hpc.coefficients.separation import mode_name
 from wrom_hpc.coefficients.sites import Sites
 from wrom_hpc.meshes.domain import WHOLE_BOUNDARY, Boundary, Domain
+from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.problems.diffusion.blind_spots import (
     BlindSpot,
     Examined,
     Watched,
     doubt_blind_spots,
     examined,
-    shaping_names,
+    shaping_parts,
     switched_parts,
     that_matter,
     unsettled,
 )
 from wrom_hpc.reading.expressions import COORDINATES, Expression
-from wrom_hpc.runtime.collective import total
+from wrom_hpc.runtime.collective import bounding_box, total
 
 # The mesh's own rule stands while it errs by less than these shares of a factor: in its whole
 # integral, and cell by cell, where errors of both signs count. That is below any mesh's own error.
@@ -45,6 +46,7 @@ _JUDGING, _FITTING = 1e-3, 1e-5
 _BUDGET = 2**17
 # A formula is also searched at these normal scores, for 0.001, of up to so many parameters.
 _TAIL, _MOST_SHAPING = 3.09, 12
+_RARE = 1000  # draws, of which those are taken that make a part with several of them extreme
 
 Values = Mapping[str, float]
 # The cells of a source or a conductivity, or a group of facets.
@@ -143,9 +145,9 @@ class Features:
         doubt_blind_spots([*self._spots, *that_matter(found)])
 
     def _tails(self, formula: Expression, usual: Values) -> Iterator[tuple[Values, str]]:
-        """Both tails of each parameter that moves or narrows a feature, with that in words."""
-        space = self.formulas.parameters
-        names = shaping_names(formula)
+        """Both tails of whatever moves or narrows a feature, with that in words."""
+        space, parts = self.formulas.parameters, [*shaping_parts(formula)]
+        names = frozenset().union(*(each.names for each in parts))
         axes = [axis for axis, name in enumerate(space.names) if name in names]
         if len(axes) > _MOST_SHAPING:  # they make a field, of which the usual draws show enough
             return
@@ -153,6 +155,18 @@ class Features:
             for point in points:
                 values = dict(zip(space.names, point, strict=True))
                 yield {**usual, **values}, f", where {space.names[axis]} = {point[axis]:.3g}"
+        if len(axes) < 2:
+            return
+        points = space.sample(_RARE, seed=0, stream=3)
+        middle = np.mean(bounding_box(self.formulas.comm, self.vertices.points), axis=0)
+        drawn = {**usual, **dict(zip(COORDINATES, middle, strict=False))}
+        drawn |= dict(zip(space.names, points.T, strict=True))
+        with np.errstate(all="ignore"):
+            joint = [p.evaluate(drawn) for p in parts if len(p.names.intersection(space.names)) > 1]
+        rows = dict.fromkeys(int(find(each)) for each in joint for find in (np.argmin, np.argmax))
+        for point in points[[*rows][: 2 * _MOST_SHAPING]]:
+            place = describe_point(tuple(space.names[axis] for axis in axes), point[axes])
+            yield {**usual, **dict(zip(space.names, point, strict=True))}, f", where {place}"
 
     def _draws(self, formula: Expression, typical: float) -> Sequence[Values]:
         """Values of its names: the typical ones; and others, at which a feature may lie elsewhere.
