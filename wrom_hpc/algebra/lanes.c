@@ -121,6 +121,21 @@ void multiply_sum(const matrix *a_, const int32_t *terms, const lanes *theta, co
     }
 }
 
+/* Some rows of `count` matrices, whose values lie `stride` apart, times x. A row of x has `width`
+ * blocks of lanes, and one of y has those for each matrix. */
+void multiply_rows(int64_t rows, const int64_t *starts, const int32_t *columns, int64_t count,
+                   int64_t stride, const REAL *values, int64_t width, const lanes *x, lanes *y)
+{
+    for (int64_t i = 0; i < rows; i++)
+        for (const REAL *a = values; a < values + count * stride; a += stride)
+            for (int64_t block = 0; block < width; block++, y++) {
+                part sum[PARTS] = {0};
+                for (int64_t k = starts[i]; k < starts[i + 1]; k++)
+                    EACH_PART sum[j] += a[k] * x[columns[k] * width + block].at[j];
+                EACH_PART y->at[j] = sum[j];
+            }
+}
+
 INLINE void relax(const int wide, const matrix a, const lanes *b, int64_t i, lanes *x)
 {
     part sum[PARTS];

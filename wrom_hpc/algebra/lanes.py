@@ -26,6 +26,7 @@ _SIZE, _REAL, _POINTER = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
 _SIGNATURES: dict[str, list[Any]] = {
     "multiply": [_POINTER] * 3 + [_REAL, _POINTER],
     "multiply_sum": [_POINTER] * 5,
+    "multiply_rows": [_SIZE, _POINTER, _POINTER, _SIZE, _SIZE, _POINTER, _SIZE, _POINTER, _POINTER],
     "restrict_residual": [_POINTER] * 5,
     "sweep": [_POINTER, _POINTER, ctypes.c_int, _POINTER],
     "invert_diagonal": [_POINTER],

@@ -17,8 +17,8 @@ from wrom_hpc.algebra.vectors import placed
 from wrom_hpc.full.equation import Equation
 from wrom_hpc.online.quadrature.stable import PICARD_STEPS, RELAXATION
 from wrom_hpc.reduction.space import Space
-from wrom_hpc.runtime.options import default_options
-from wrom_hpc.solvers.gmres import Route, routes_for
+from wrom_hpc.runtime.options import default_options, given_options
+from wrom_hpc.solvers.gmres import ROUGHLY, Route, routes_for
 from wrom_hpc.solvers.ladder import Ladder
 from wrom_hpc.solvers.operator import Operator
 from wrom_hpc.solvers.preconditioners import refusing
@@ -33,6 +33,8 @@ _NOISE, _MOST_NOISE = 1e-5, 0.02
 # Multigrid is set up anew once a diagonal entry has changed by the first factor, or once it has
 # misjudged the length of a step by the second.
 _DRIFT, _MISFIT = 2.0, 4.0
+# A step that can be the last aims at this share of the tolerance, by a reduction in this range.
+_AIM, _REDUCTIONS = 0.02, (1e-7, 0.01)
 
 
 class Newton:
@@ -67,7 +69,9 @@ class Newton:
             snes.setFromOptions()
         snes.setLineSearchPreCheck(self._damp)
         snes.setConvergenceTest(self._test)
-        self._picard, self._shift = False, 0.0
+        self._picard, self._shift, self._error, self._size = False, 0.0, np.inf, 0.0
+        self._adapts = not given_options("ksp_rtol", "snes_ksp_ew")
+        self._last_merit: float | None = None  # where the last step ended, if B is still the same
         self._set_up_for: tuple[Any, np.ndarray] | None = None  # a KSP, and the Jacobian's diagonal
 
     def _use(self, route: Route) -> None:
@@ -97,6 +101,15 @@ class Newton:
 
     def _linearise(self, _: Any, given: Any, *matrices: Any) -> None:
         self.linearise(given.array_r, 0.0, may_lag=not self._picard)
+        if self._adapts and not self._picard:
+            self._ksp.setTolerances(rtol=self._reduction())
+
+    def _reduction(self) -> float:
+        """For the next step, which leaves about the square of the error whatever the KSP does."""
+        error = self._error / (self._size or 1.0)
+        if not 0 < error < (10 * self._tolerance) ** 0.5:
+            return ROUGHLY
+        return float(np.clip(_AIM * self._tolerance / error, *_REDUCTIONS))
 
     def linearise(self, solution: np.ndarray, shift: float, may_lag: bool = False) -> bool:
         """Fill `jacobian`, with `shift` times the norm's matrix; False outside the domains."""
@@ -104,7 +117,9 @@ class Newton:
             return False
         self._shift = shift
         self._terms.filled(self._equation.entries(self._picard, shift), self.jacobian)
-        if self._preconditioning is self._definite and not (may_lag and self._still_fits()):
+        lags = self._preconditioning is self._definite and may_lag and self._still_fits()
+        self._last_merit = self._last_merit if lags else None
+        if self._preconditioning is self._definite and not lags:
             self._terms.filled(self._equation.entries(True, shift), self._definite)
             self._set_up_for = self._ksp, np.abs(self.jacobian.getDiagonal().array_r)
         self._ksp.setOperators(self.jacobian, self._preconditioning)
@@ -178,8 +193,7 @@ class Newton:
             step.array_w[:] = RELAXATION * direction
             return True
         length = self._norm(direction)
-        merit = self._merit(solution)
-        self._size = self._norm(solution)
+        merit, self._size = self._last_merit or self._merit(solution), self._norm(solution)
         # The diagonal hides a change in the lowest modes, as of a weak convection. This does not.
         if not merit / _MISFIT <= length <= merit * _MISFIT:
             self._set_up_for = None
@@ -194,6 +208,7 @@ class Newton:
             self._stalled = np.isfinite(found) and not found < 0.7 * merit and may_be_noise()
             if self._stalled or found < (1 - 1e-4 * damping) * merit:
                 self._error = length * (1.0 if self._stalled else found / merit)
+                self._last_merit = found
                 break
         else:
             damping, self._error = 0.0, np.nan
@@ -214,9 +229,12 @@ class Newton:
     def _run(self, guess: np.ndarray, route: Route, _: int | None) -> None:
         self._use(route)
         self._error, self._size, self._stalled = np.inf, 0.0, False
+        self._last_merit = None
         self._unknown.array_w[:] = guess
         with default_options(route.options):
             self._snes.solve(None, self._unknown)
+        if self._adapts:
+            self._ksp.setTolerances(rtol=ROUGHLY)
         route.iterations += self._snes.getLinearSolveIterations()
         self._reason = self._snes.getConvergedReason()
         if self._reason == _REASON.DIVERGED_LINEAR_SOLVE:

@@ -9,6 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from wrom_hpc.algebra.galerkin_products import GalerkinProducts
+from wrom_hpc.algebra.lanes import has_lanes
 from wrom_hpc.errors import InputError
 from wrom_hpc.full.dynamics import FullDynamics
 from wrom_hpc.full.equation import Equation, Equations
@@ -80,6 +82,16 @@ class NonAffineModel(LiftedModel):
             systems.thetas[index] = equation.entries(True)
             systems.alphas[index], systems.betas[index] = equation.ends()
         return systems
+
+    @cached_property
+    def _products(self) -> GalerkinProducts | None:
+        pattern = self.operator.energy.mean_matrix
+        return GalerkinProducts(pattern) if has_lanes(self.operator.comm) else None
+
+    def _projected(self, systems: Systems, basis: np.ndarray) -> np.ndarray:
+        if self._products is None:
+            return super()._projected(systems, basis)
+        return self._products(systems.thetas, basis)
 
     def contrasts(self, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points))

@@ -45,7 +45,8 @@ class RoughModel(Predictor):
         own = slice(space.team.group, None, space.team.groups)  # each solves its own
         guesses, coordinates = super().guesses(snapshots, points), self._solutions(points[own])
         if self._mending is not None:
-            coordinates = coordinates + self._features(points[own], coordinates) @ self._mending
+            features = self._features(points[own], coordinates)[:, : len(self._mending)]
+            coordinates = coordinates + features @ self._mending
         guesses[own] = np.nan_to_num(coordinates) @ self._basis
         return guesses
 
@@ -60,10 +61,10 @@ class RoughModel(Predictor):
     def _regression(self, snapshots: Snapshots) -> np.ndarray | None:
         """From features to the model's error, which is smooth, as it is that of its few points."""
         points, true = snapshots.points[:_UNTIL], snapshots.coordinates[:_UNTIL] @ self._modes.T
-        if len(points) < _FOR_A_FEATURE * (1 + points.shape[1] + len(self._modes)):
+        if (affordable := int(len(points) / _FOR_A_FEATURE)) <= points.shape[1]:
             return None
         found = self._solutions(points)
         good = np.isfinite(found).all(axis=1) & ~snapshots.failed[:_UNTIL]
-        features, errors = self._features(points, found)[good], (true - found)[good]
+        features, errors = self._features(points, found)[good, :affordable], (true - found)[good]
         fitted = np.linalg.lstsq(features, errors, rcond=1e-8)[0] if good.any() else None
         return self._full.space.team.agree(fitted)

@@ -14,7 +14,8 @@ _GRAM_RANGE = 1e-9
 _PASSES = 8
 _NOTHING = 1e-150  # an allowance whose square underflows belongs to a row of zeros
 _BLOCK = 32
-_RESERVED = 192
+# Rows of address space: at least the first, and more while they take under the second in bytes.
+_RESERVED, _RESERVED_BYTES = 192, 2**30
 # How far from orthonormal the images' own error may leave a dual span.
 _MISFIT = 1e-9
 
@@ -38,7 +39,9 @@ class Rows:
     def append(self, new: np.ndarray) -> None:
         size = self.size + len(new)
         if not self.size:  # pages cost nothing until they are written
-            self._store = np.empty((max(size, _RESERVED), self._store.shape[1]))
+            length = self._store.shape[1]
+            cheap = min(4 * _RESERVED, _RESERVED_BYTES // (8 * length + 8))
+            self._store = np.empty((max(size, _RESERVED, cheap), length))
         if size > len(self._store):
             shape = (size + _BLOCK, self._store.shape[1])
             try:
