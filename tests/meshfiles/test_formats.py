@@ -4,7 +4,9 @@ import bz2
 import gzip
 import lzma
 import shutil
+from pathlib import Path
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -111,26 +113,44 @@ import sys, gmsh
 gmsh.initialize(); gmsh.open(sys.argv[1])
 for order in 1, 2:
     gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 1); gmsh.model.mesh.setOrder(order)
-    for suffix in ("msh", "med", "vtk") + ("inp",) * (order == 1):
+    for suffix in ("msh", "med", "vtk", "vtu") + ("inp",) * (order == 1):
         gmsh.write(f"order-{order}.{suffix}")
     gmsh.option.setNumber("Mesh.Binary", 1); gmsh.write(f"binary-{order}.vtk")
     gmsh.option.setNumber("Mesh.Binary", 0)
 """
 
 
+def check_layers(path):
+    mesh = read_cells(path)
+    assert len(mesh.counts) == 4 and not mesh.legend.doubts
+    found = sizes(mesh)
+    keys = ["low", "high", "floor"] if "low" in found else ["1", "2", "3"]
+    assert [found[key] for key in keys] == pytest.approx([1, 2, 1]), path.name
+    faces = np.sort(mesh.corners[:, mesh.shape.sides].reshape(-1, 3))
+    faces, counts = np.unique(faces, axis=0, return_counts=True)
+    assert measure(mesh.points, faces[counts == 1]) == pytest.approx(14), path.name
+
+
 def test_what_gmsh_exports_of_all_four_solids_conforms(tmp_path):
+    """Its MED 6 needs HDF5 1.12. `scripts/oldest` has that, and Debian 12's stack has not."""
     launch("-c", _EXPORT, gmsh_file(LAYERS), cwd=tmp_path)
     paths = sorted(tmp_path.iterdir())
-    assert len(paths) == 9
+    assert len(paths) == 11
     for path in paths:
-        mesh = read_cells(path)
-        assert len(mesh.counts) == 4 and not mesh.legend.doubts
-        found = sizes(mesh)
-        keys = ["low", "high", "floor"] if "low" in found else ["1", "2", "3"]
-        assert [found[key] for key in keys] == pytest.approx([1, 2, 1]), path.name
-        faces = np.sort(mesh.corners[:, mesh.shape.sides].reshape(-1, 3))
-        faces, counts = np.unique(faces, axis=0, return_counts=True)
-        assert measure(mesh.points, faces[counts == 1]) == pytest.approx(14), path.name
+        if path.suffix == ".med" and h5py.version.hdf5_version_tuple < (1, 12):
+            with pytest.raises(InputError, match=r"needs a newer HDF5 .* `wrom convert`"):
+                read_cells(path)
+        else:
+            check_layers(path)
+
+
+def test_the_med_of_gmsh_4_is_read_and_an_unknown_version_is_refused(tmp_path):
+    """The sample is LAYERS in the second order, from Gmsh 4.15.2."""
+    check_layers(path := Path(shutil.copy(Path(__file__).with_name("layers.med"), tmp_path)))
+    with h5py.File(path, "r+") as file:
+        file["INFOS_GENERALES"].attrs["MAJ"] = 7
+    with pytest.raises(InputError, match="MED 7 is not supported"):
+        read_cells(path)
 
 
 def test_gmsh_s_second_order_quadrilaterals_in_medit_s_format():

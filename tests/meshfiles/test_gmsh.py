@@ -7,11 +7,14 @@ import pytest
 
 from tests.geometries import CUBE, CUBE_GROUPS, PLATE, PLATE_GROUPS, gmsh_file
 from tests.meshfiles.measuring import measure, read_cells, sizes
+from tests.support import launch
 from wrom_hpc.errors import InputError
 from wrom_hpc.report.mesh_overview import mesh_overview
 
 FORMATS = [
-    ("-format", version, *binary) for version in ("msh22", "msh41") for binary in ((), ("-bin",))
+    ("-format", version, *binary)
+    for version in ("msh22", "msh41", "msh42")
+    for binary in ((), ("-bin",))
 ]
 
 
@@ -34,6 +37,33 @@ def test_every_format_in_three_dimensions(options):
     assert measure(cells.points, cells.corners) == pytest.approx(1)
     assert measure(cells.points, cells.facet_groups[12]) == pytest.approx(1)
     assert cells.points[cells.facet_groups[12], 0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("options", FORMATS[-2:])
+def test_embedded_entities_and_lists_of_edges_change_nothing(options):
+    embedded = """
+    Point(21) = {0.5, 0.5, 0.5}; Point{21} In Volume{1};
+    Point(22) = {0, 0.3, 0.5}; Point(23) = {0, 0.7, 0.5}; Line(21) = {22, 23};
+    Curve{21} In Surface{1};
+    Rectangle(21) = {0.25, 0.25, 0.75, 0.5, 0.5}; Surface{21} In Volume{1};
+    Physical Surface("sheet") = {21};
+    Mesh 3; CreateMeshEdges; CreateMeshFaces;
+    """
+    found = sizes(read_cells(gmsh_file(CUBE + CUBE_GROUPS + embedded, *options)))
+    assert found == pytest.approx({"all": 1, "left": 1, "right": 1, "sheet": 0.25})
+
+
+def test_polygons_beside_triangles_are_not_left_out(tmp_path):
+    script = """if True:
+    import gmsh
+    gmsh.initialize(); gmsh.model.addDiscreteEntity(2, 1); mesh = gmsh.model.mesh
+    mesh.addNodes(2, 1, range(1, 7), [0,0,0, 2,0,0, 2,2,0, 1,3,0, 0,2,0, 4,0,0])
+    mesh.addElementsByType(1, 2, [], [2, 6, 3]); mesh.addPolygons(1, [], [1, 2, 3, 4, 5], [5])
+    gmsh.write("house.msh")
+    """
+    launch("-c", script, cwd=tmp_path)
+    with pytest.raises(InputError, match="polygons or polyhedra, which are not supported"):
+        read_cells(tmp_path / "house.msh")
 
 
 def test_windows_line_ends_and_a_byte_order_mark(tmp_path):
@@ -67,7 +97,7 @@ def test_a_version_is_a_number(version, tmp_path):
     assert sizes(read_cells(path))["steel"] == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("options", FORMATS[::3])
+@pytest.mark.parametrize("options", FORMATS[::5])
 def test_points_and_lines_of_a_solid_are_listed(options):
     groups = 'Physical Point("well", 5) = {2}; Physical Point(6) = {1, 3};'
     groups += 'Physical Curve("wire", 7) = {1};'

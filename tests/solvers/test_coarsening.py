@@ -1,6 +1,7 @@
-"""The coarse matrices of the lanes, against dense products."""
+"""The coarse matrices of the lanes, and matrices on a basis, against dense products."""
 
 import numpy as np
+import pytest
 from scipy import sparse
 
 from tests.support import parallel
@@ -50,3 +51,24 @@ def test_each_lane_gets_its_own_product_on_any_partition():
             found = np.zeros(expected.shape)
             found[:, np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns] = coarse.T
             assert np.allclose(found, expected, rtol=0, atol=1e-12), seed
+
+
+@parallel(1, 2, 3)
+def test_matrices_on_a_basis_are_the_dense_products_on_any_partition():
+    """The basis need not fill its lanes, and a pass takes few rows or all."""
+    from wrom_hpc.algebra import galerkin_products
+
+    comm = world()
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        size, modes, count = random.integers(2, 70), random.integers(1, 20), random.integers(1, 9)
+        pattern = random.random((size, size)) < 0.3 * random.random()
+        cuts = [0, *sorted(random.integers(0, size + 1, comm.size - 1)), size]
+        rows = slice(*cuts[comm.rank :][:2])
+        matrices = random.normal(size=(count, size, size)) * pattern
+        basis = random.normal(size=(modes, size))
+        products = galerkin_products.GalerkinProducts(distributed(pattern * 1.0, cuts, cuts))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(galerkin_products, "_CACHED", 2 ** (16 * (seed % 2)))
+            found = products(matrices[:, rows][:, pattern[rows]], basis[:, rows])
+        assert np.allclose(found, basis @ matrices @ basis.T, rtol=0, atol=1e-11), seed

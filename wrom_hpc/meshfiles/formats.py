@@ -96,6 +96,12 @@ def refusing(kind: str) -> Iterator[None]:
         raise InputError(f"cannot read {error.filename or 'it'}: {error.strerror}") from None
     except Exception as error:  # a parser may stumble over damage in any way
         cause = " ".join(str(error).split())[:160] or type(error).__name__
+        if re.search(r"bad (\w+ )*version number", cause):  # HDF5's words
+            raise InputError(
+                f"this {kind} file needs a newer HDF5 library than {h5py.version.hdf5_version}, "
+                "or is damaged; `wrom convert` reads it where h5py comes from pip, and needs no "
+                "Firedrake"
+            ) from None
         cause = f"it lacks {cause}" if isinstance(error, KeyError) else cause
         raise InputError(
             f"this {kind} file is truncated or damaged ({cause}); copy or write it again"

@@ -1,4 +1,4 @@
-"""The syntax of Gmsh's MSH files, versions 2.2, 4.0 and 4.1, as text and in binary."""
+"""The syntax of Gmsh's MSH files, versions 2.2 and 4.0 to 4.2, as text and in binary."""
 
 import re
 from dataclasses import dataclass, field
@@ -142,7 +142,7 @@ def _keep_group_zero(mesh: GmshFile) -> None:
 
 def _other_version(version: str) -> str:
     return (
-        f"Gmsh format {show(version)} is not supported, only 2.2, 4.0 and 4.1; convert it with "
+        f"Gmsh format {show(version)} is not supported, only 2.2 and 4.0 to 4.2; convert it with "
         "`gmsh FILE -save -format msh41 -o NEW.msh`"
     )
 
@@ -152,7 +152,7 @@ def _format(body: bytes) -> tuple[str, dict[str, np.dtype] | None]:
     line, _, one = body.partition(b"\n")
     version, binary, size = line.decode("ascii").split()
     version = f"{float(version):g}"  # Netgen writes 2.000000
-    if version not in ("2", "2.1", "2.2", "4", "4.1"):
+    if version not in ("2", "2.1", "2.2", "4", "4.1", "4.2"):
         raise InputError(_other_version(version))
     if binary == "0":
         return version, None
@@ -176,12 +176,14 @@ def _read_section(
         raise InputError(
             "the mesh is partitioned; write it without -part, as it is partitioned on loading"
         )
+    elif name == "Polytopes":
+        raise shapes.unsupported("polygons or polyhedra")
     elif name == "Periodic" and body.strip() != b"0":
         mesh.doubts.append("its periodic links are ignored; those sides are ordinary boundaries")
     elif version.startswith("4") and name in ("Entities", "Nodes", "Elements"):
         numbers = _Numbers(body, types, name == "Elements")
         read = {"Entities": _entities, "Nodes": _nodes_4, "Elements": _elements_4}[name]
-        read(mesh, numbers, version != "4.1")
+        read(mesh, numbers, version)
         numbers.finish()
     elif name in ("Nodes", "Elements"):
         count, _, rest = body.partition(b"\n")
@@ -238,19 +240,22 @@ def _elements_2(mesh: GmshFile, numbers: _Numbers, count: int) -> None:
         window = 2 * run + 16
 
 
-def _entities(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
-    """`is_old`: version 4.0, whose points have boxes and whose blocks are laid out otherwise."""
+def _entities(mesh: GmshFile, numbers: _Numbers, version: str) -> None:
+    """In version 4.0 points have boxes too."""
     for dimension, count in enumerate(numbers.take("size", 4)):
         for _ in range(count):
             tag = numbers.one("int")
-            numbers.take("real", 6 if dimension or is_old else 3)
+            numbers.take("real", 6 if dimension or version == "4" else 3)
             # The sign of a physical tag gives an orientation.
             mesh.entities[dimension, tag] = abs(numbers.take("int", numbers.one("size"))).tolist()
             if dimension:
                 numbers.take("int", numbers.one("size"))
+            if dimension and version == "4.2":  # the dimension and tag of each embedded entity
+                numbers.take("int", 2 * numbers.one("size"))
 
 
-def _nodes_4(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
+def _nodes_4(mesh: GmshFile, numbers: _Numbers, version: str) -> None:
+    is_old = version == "4"
     for _ in range(numbers.take("size", 2 if is_old else 4)[0]):
         head, count = numbers.take("int", 3).tolist(), numbers.one("size")
         if is_old and head[2]:
@@ -263,7 +268,8 @@ def _nodes_4(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
         mesh.points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
 
 
-def _elements_4(mesh: GmshFile, numbers: _Numbers, is_old: bool) -> None:
+def _elements_4(mesh: GmshFile, numbers: _Numbers, version: str) -> None:
+    is_old = version == "4"
     for _ in range(numbers.take("size", 2 if is_old else 4)[0]):
         dimension, entity, element_type = numbers.take("int", 3).tolist()
         if is_old:

@@ -1,7 +1,7 @@
 """Salome's MED files. Each element or node has one family, which lists its groups."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
@@ -13,6 +13,7 @@ from wrom_hpc.meshfiles.legend import decoded
 from wrom_hpc.meshfiles.sides import rows_by_value
 from wrom_hpc.reading.text import listing
 
+_NEWEST = 6
 _TYPES = {
     name: shape
     for shape, names in (
@@ -30,7 +31,9 @@ _TYPES = {
 
 
 def _table(dataset: Any) -> np.ndarray:
-    return dataset[()].reshape(-1, int(dataset.attrs["NBR"])).T
+    """A row for each entity. From version 6 on, ILC = 0 says that rows are stored whole."""
+    order: Literal["C", "F"] = "F" if dataset.attrs.get("ILC", 1) else "C"
+    return dataset[()].reshape(int(dataset.attrs["NBR"]), -1, order=order)
 
 
 def _groups(families: Any) -> dict[int, list[str]]:
@@ -48,6 +51,10 @@ def _groups(families: Any) -> dict[int, list[str]]:
 def read_med(source: MeshSource) -> Contents:
     mesh = Contents()
     with h5py.File(source.path, "r", locking=False) as file:
+        if (version := file["INFOS_GENERALES"].attrs["MAJ"]) > _NEWEST:
+            raise InputError(
+                f"MED {version} is not supported, only up to {_NEWEST}; export an older version"
+            )
         if len(names := list(file["ENS_MAA"])) != 1:
             raise InputError(
                 f"it holds {len(names)} meshes ({listing(names)}); export one to a file of its own"
