@@ -92,3 +92,11 @@ class Coarsening:
         self._entries.fetch(fine, self._ghosts)
         arguments = *map(ctypes.addressof, self._rows), self._places, fine, coarse
         call("coarsen", self.coarse.getLocalSize()[0], self._own_entries, *arguments)
+
+
+def coarsenings_of(fine: Any, prolongators: list[Any]) -> list[Coarsening]:
+    """Those of all levels, from the finest down."""
+    found: list[Coarsening] = []
+    for prolongator in prolongators:
+        found.append(Coarsening(found[-1].coarse if found else fine, prolongator))
+    return found

@@ -185,6 +185,58 @@ void invert_diagonal(const matrix *a)
     }
 }
 
+/* The incomplete factors, without fill, of this rank's block of a wide matrix. L has a diagonal of
+ * ones, and that of U goes to `inverses`. `places` has room for a number for each row. */
+void factorise(const matrix *a_, lanes *factors, int32_t *places)
+{
+    const matrix a = *a_;
+    lanes *const inverses = (lanes *)a.inverses;
+    memcpy(factors, a.values, a.starts[a.rows] * sizeof(lanes));
+    memset(places, -1, a.rows * sizeof(int32_t));
+    for (int64_t i = 0; i < a.rows; i++) {
+        for (int32_t k = a.starts[i]; k < a.starts[i + 1]; k++)
+            if (a.columns[k] < a.own)
+                places[a.columns[k]] = k;
+        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++) {
+            const int32_t row = a.columns[k];
+            if (row >= a.own)
+                continue;
+            EACH_PART factors[k].at[j] *= inverses[row].at[j];
+            for (int32_t l = a.diagonals[row] + 1; l < a.starts[row + 1]; l++)
+                if (a.columns[l] < a.own && places[a.columns[l]] >= a.starts[i])
+                    EACH_PART factors[places[a.columns[l]]].at[j] -=
+                        factors[k].at[j] * factors[l].at[j];
+        }
+        const int has_diagonal = places[i] >= a.starts[i];
+        for (int64_t lane = 0; lane < LANES; lane++) {
+            const REAL pivot = has_diagonal ? ((const REAL *)(factors + places[i]))[lane] : 0;
+            a.inverses[i * LANES + lane] = pivot != 0 ? 1 / pivot : 0;
+        }
+    }
+}
+
+/* x = (L U)^-1 b, which may be b itself. It is also added to `sum`, if there is one. */
+void substitute(const matrix *a_, const lanes *factors, const lanes *b, lanes *x, lanes *sum)
+{
+    const matrix a = *a_;
+    for (int64_t i = 0; i < a.rows; i++) {
+        lanes rest = b[i];
+        for (int32_t k = a.starts[i]; k < a.diagonals[i]; k++)
+            if (a.columns[k] < a.own)
+                EACH_PART rest.at[j] -= factors[k].at[j] * x[a.columns[k]].at[j];
+        x[i] = rest;
+    }
+    for (int64_t i = a.rows - 1; i >= 0; i--) {
+        lanes rest = x[i];
+        for (int32_t k = a.starts[i + 1] - 1; k > a.diagonals[i]; k--)
+            if (a.columns[k] < a.own)
+                EACH_PART rest.at[j] -= factors[k].at[j] * x[a.columns[k]].at[j];
+        EACH_PART x[i].at[j] = rest.at[j] * ((const lanes *)a.inverses)[i].at[j];
+        if (sum)
+            EACH_PART sum[i].at[j] += x[i].at[j];
+    }
+}
+
 /* From double precision to REAL and back, times a scale. The cap keeps the rows of Dirichlet dofs
  * finite, whose diagonal is 1 in any units. */
 void round_off(int64_t n, const double *restrict x, double scale, REAL *restrict y)

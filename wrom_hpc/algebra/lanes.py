@@ -30,6 +30,8 @@ _SIGNATURES: dict[str, list[Any]] = {
     "restrict_residual": [_POINTER] * 5,
     "sweep": [_POINTER, _POINTER, ctypes.c_int, _POINTER],
     "invert_diagonal": [_POINTER],
+    "factorise": [_POINTER] * 3,
+    "substitute": [_POINTER] * 5,
     "round_off": [_SIZE, _POINTER, _REAL, _POINTER],
     "extend": [_SIZE, _POINTER, _REAL, _POINTER],
     "combine": [_SIZE] + [_POINTER] * 4 + [_SIZE, _POINTER],
@@ -200,3 +202,18 @@ class LaneMatrix(LaneRows):
         if direction:
             self._halo.fetch(x, self._ghosts)
         self._call("sweep", load, direction, x)
+
+
+class LaneFactors:
+    """Incomplete factors of this rank's block of a wide matrix, in place of its sweeps. Local."""
+
+    def __init__(self, matrix: LaneMatrix) -> None:
+        self._matrix, self._values = matrix, new_block(len(matrix.values), matrix.values.dtype)
+
+    def renew(self) -> None:
+        """To be called whenever the matrix's values have changed."""
+        self._matrix._call("factorise", self._values, np.empty(self._matrix.size, np.int32))
+
+    def solve(self, load: np.ndarray, x: np.ndarray, sums: np.ndarray | None = None) -> None:
+        """x, which may be `load` itself, is also added to `sums`."""
+        self._matrix._call("substitute", self._values, load, x, sums)

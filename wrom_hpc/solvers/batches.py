@@ -38,7 +38,7 @@ class LaneKrylov:
         with default_options({"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "none"}):
             self._ksp.setFromOptions()
         self._ksp.setComputeSingularValues(not gauge.shared)
-        self._ksp.setPC(pc := lane_pc(operator, cycle))
+        self._ksp.setPC(pc := lane_pc(operator, cycle.apply, cycle.comm))
         self._preconditioner = pc.getPythonContext()
         self._vectors = pc.getOperators()[0].createVecs()
         self.iterations = 0

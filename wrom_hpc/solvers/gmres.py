@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from wrom_hpc.algebra.vectors import placed
+from wrom_hpc.algebra.vectors import multiply, placed
 from wrom_hpc.runtime.collective import largest
 from wrom_hpc.runtime.options import default_options, given_options
 from wrom_hpc.solvers.ladder import Rung, factor_work
@@ -19,6 +19,7 @@ from wrom_hpc.solvers.preconditioners import (
     refusing,
     repeatable_options,
 )
+from wrom_hpc.solvers.systems import Systems
 
 ROUGHLY = 1e-4  # the reduction of a residual, unless another is asked for
 # Up to these dofs, by dimension, a rank may factorise its own part.
@@ -33,6 +34,7 @@ class Route(Rung):
     def __init__(self, name: str, setup: float, expected: float, options: dict[str, Any]) -> None:
         super().__init__(name, setup, 1.0)
         self.expected, self.options, self._ksp = expected, options, None
+        self._work: Any = None
 
     def ksp(self, comm: Any) -> Any:
         if self._ksp is None:
@@ -53,6 +55,20 @@ class Route(Rung):
         self.iterations += ksp.getIterationNumber()
         check_converged(ksp)
         return work[1].array_r
+
+    def use(self, systems: Systems, like: Any) -> None:
+        """Take up to `width` systems, with the layout and near-nullspace of the matrix `like`."""
+        self._matrix, self._work = (
+            systems.matrix(systems.thetas[0]),
+            self._work or like.createVecs(),
+        )
+        self._matrix.setNearNullSpace(like.getNearNullSpace())
+        self.ksp(like.comm).setOperators(self._matrix)
+
+    def corrections(self, loads: np.ndarray, guesses: np.ndarray, reduction: float) -> np.ndarray:
+        """What lessens the residual of each that much."""
+        self.ksp(self._matrix.comm).setTolerances(rtol=reduction)
+        return self.solve(loads[0] - multiply(self._matrix, guesses)[0], self._work)[None]
 
 
 def routes_for(matrix: Any, dimension: int, on_definite_part: bool = False) -> list[Route]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from wrom_hpc.algebra.coarsening import Coarsening
+from wrom_hpc.algebra.coarsening import coarsenings_of
 from wrom_hpc.algebra.lanes import (
     LANES,
     LaneMatrix,
@@ -38,13 +38,22 @@ def suits_lanes(pc: Any) -> bool:
     return fits and has_lanes(pc.comm.tompi4py())
 
 
-def _root_of_inverse(matrix: Any, values: np.ndarray) -> np.ndarray:
-    """Z with Z^T Z the (pseudo-)inverse of a small matrix with these values. Collective."""
+def prolongators_of(pc: Any) -> list[Any]:
+    """From the finest level down."""
+    return [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+
+
+def dense_of(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """All of a small matrix with these values, on every rank. Collective."""
     starts, columns, _ = matrix.getValuesCSR()
     dense = np.zeros(matrix.getSize())
     dense[np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns] = values
-    comm = matrix.comm.tompi4py()
-    dense = total(comm, dense)
+    return total(matrix.comm.tompi4py(), dense)
+
+
+def _root_of_inverse(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """Z with Z^T Z the (pseudo-)inverse of a small matrix with these values. Collective."""
+    comm, dense = matrix.comm.tompi4py(), dense_of(matrix, values)
     root = np.empty(dense.shape)
     if comm.rank == 0:
         diagonal = np.diag(dense)
@@ -59,11 +68,10 @@ class Cycle:
     """The cycle of the matrix that `pc` was set up for, the same in every lane. Collective."""
 
     def __init__(self, pc: Any) -> None:
-        levels = range(pc.getMGLevels() - 1, 0, -1)
-        self.comm = pc.comm.tompi4py()
-        self.prolongators = [pc.getMGInterpolation(level) for level in levels]
+        self.comm, self.prolongators = pc.comm.tompi4py(), prolongators_of(pc)
         self._up = [LaneMatrix(each) for each in self.prolongators]
-        matrices = [pc.getMGSmoother(level).getOperators()[1] for level in (*levels, 0)]
+        levels = reversed(range(pc.getMGLevels()))
+        matrices = [pc.getMGSmoother(level).getOperators()[1] for level in levels]
         self.matrices = [LaneMatrix(each) for each in matrices[:-1]]
         for matrix in self.matrices:
             matrix.prepare_sweeps()
@@ -100,10 +108,7 @@ class AdaptedCycle(Cycle):
     def __init__(self, shared: Cycle, fine: LaneMatrix, pattern: Any) -> None:
         """`pattern` is the PETSc matrix that `fine` was made of."""
         vars(self).update(vars(shared))
-        self._coarsenings = []
-        for prolongator in self.prolongators:
-            self._coarsenings.append(Coarsening(pattern, prolongator))
-            pattern = self._coarsenings[-1].coarse
+        self._coarsenings = coarsenings_of(pattern, self.prolongators)
         *coarser, self._coarsest = (LaneMatrix(c.coarse, wide=True) for c in self._coarsenings)
         self.matrices = [fine, *coarser]
         self._roots = np.tile(shared._roots, (LANES, 1, 1))
@@ -165,10 +170,10 @@ class LaneShell:
         return lane_dots(comm, *self._last)
 
 
-def lane_pc(matrix: LaneRows, cycle: Cycle) -> Any:
-    """The cycle as a PETSc preconditioner, with `matrix` as its operator. Collective."""
+def lane_pc(matrix: LaneRows, apply: Callable[[np.ndarray, np.ndarray], None], comm: Any) -> Any:
+    """A cycle's `apply` as a PETSc preconditioner, with `matrix` as its operator. Collective."""
     size = (matrix.size * LANES, None)
-    operator = PETSc.Mat().createPython((size, size), LaneShell(matrix.multiply), comm=cycle.comm)
-    pc = PETSc.PC().createPython(LaneShell(cycle.apply), comm=cycle.comm)
+    operator = PETSc.Mat().createPython((size, size), LaneShell(matrix.multiply), comm=comm)
+    pc = PETSc.PC().createPython(LaneShell(apply), comm=comm)
     pc.setOperators(operator)
     return pc

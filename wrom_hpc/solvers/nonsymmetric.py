@@ -1,4 +1,4 @@
-"""An operator that is not symmetric, solved one system at a time by GMRES and iterative refinement.
+"""An operator that is not symmetric, solved by GMRES and iterative refinement.
 
 No residual bounds the error well when advection dominates. So each residual's equation is solved
 roughly, and the sizes of those corrections, in the energy norm at the mean, tell the error.
@@ -7,14 +7,15 @@ roughly, and the sizes of those corrections, in the energy norm at the mean, tel
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots, multiply, placed
 from wrom_hpc.solvers.energy import Energy
 from wrom_hpc.solvers.gmres import ROUGHLY, Route, routes_for
 from wrom_hpc.solvers.ladder import Ladder
+from wrom_hpc.solvers.lane_gmres import LaneRoute
 from wrom_hpc.solvers.operator import Operator
 from wrom_hpc.solvers.systems import ROUND_OFF, SolveFailed, Systems
 
@@ -38,6 +39,11 @@ class NonsymmetricOperator(Operator):
         self.ladder = (
             original.ladder if original else Ladder(routes_for(self._norm, energy.dimension))
         )
+        if not original and LaneRoute.serves(self._norm):
+            self.ladder.rungs.append(
+                LaneRoute(self.ladder.rungs[0], self.terms, energy.mean_weights)
+            )
+            self.width, self.path = LANES, "lanes"
         self._work = self._norm.createVecs()
         # How far each route's corrections are off, as a multiple of their residuals' reduction.
         self._slack: dict[Route, float] = {}
@@ -47,92 +53,92 @@ class NonsymmetricOperator(Operator):
     def transposed(self) -> Operator:
         return self._original or NonsymmetricOperator(self.energy, self)
 
-    def _size(self, vector: np.ndarray) -> float:
-        return float(self.norms_at_mean(vector[None], vector[None])[0])
+    def _sizes(self, rows: np.ndarray) -> np.ndarray:
+        return self.norms_at_mean(rows, rows)
 
     def _corrected(
-        self, route: Route, matrix: Any, load: np.ndarray, solution: np.ndarray, reduction: float
-    ) -> float:
-        """Improve `solution` so as to lessen its residual that much. Returns the change's size."""
-        matrix.setNearNullSpace(self._norm.getNearNullSpace())
-        (ksp := route.ksp(matrix.comm)).setOperators(matrix)
-        ksp.setTolerances(rtol=reduction)
-        residual = load - multiply(matrix, solution[None])[0]
-        solution += (correction := route.solve(residual, self._work) * self.terms.free)
-        return self._size(correction)
+        self, route: Route, loads: np.ndarray, solutions: np.ndarray, reduction: float
+    ) -> np.ndarray:
+        """Improve `solutions`, to lessen their residuals that much. Returns the steps' sizes."""
+        solutions += (changes := route.corrections(loads, solutions, reduction) * self.terms.free)
+        return self._sizes(changes)
 
-    def _floor(self, route: Route, matrix: Any, load: np.ndarray, solution: np.ndarray) -> float:
-        """What round-off in a residual can change of the solution."""
-        sizes = np.abs(matrix.getDiagonal().array_r * solution) + np.abs(load)
-        return self._corrected(route, matrix, ROUND_OFF * sizes, np.zeros(len(load)), 0.01)
+    def _floors(self, route: Route, systems: Systems, solutions: np.ndarray) -> np.ndarray:
+        """What round-off in the residuals can change of the solutions."""
+        diagonals = [systems.matrix(theta).getDiagonal().array for theta in systems.thetas]
+        sizes = np.abs(diagonals * solutions) + np.abs(systems.loads)
+        return self._corrected(route, ROUND_OFF * sizes, np.zeros(sizes.shape), 0.01)
 
     def _refined(
-        self, route: Route, matrix: Any, load: np.ndarray, solution: np.ndarray, tolerance: float
-    ) -> float:
+        self, route: Route, systems: Systems, solutions: np.ndarray, tolerance: float
+    ) -> np.ndarray:
         """Each correction measures the error that the one before it left, and so the slack."""
-        previous, asked, expected = np.inf, 1.0, self._first_step
+        route.use(systems, self._norm)
+        previous, errors = np.full((2, len(systems)), np.inf)
+        asked, expected, is_open = 1.0, self._first_step, errors > 0
         for turn in range(_REFINEMENTS + 1):
             slack = _CAUTION * self._slack.get(route, 10.0)
             # The first correction does most of the work, and the second checks it.
             wanted = tolerance / slack / expected * (0.5 if turn else 30.0)
             reduction = float(np.clip(wanted, ROUGHLY**1.5, 0.01))
-            step = self._corrected(route, matrix, load, solution, reduction)
-            size = self._size(solution) or 1.0
-            has_stalled = not step < 0.5 * previous or turn == _REFINEMENTS
+            steps = self._corrected(route, systems.loads, solutions, reduction)
+            sizes = np.where((sizes := self._sizes(solutions)) == 0, 1.0, sizes)
+            shares, stalled = steps / sizes, ~(steps < 0.5 * previous) | (turn == _REFINEMENTS)
+            telling = is_open & ~stalled & ((shares > _TINY) | (route not in self._slack))
             if not turn:
-                self._first_step = step / size or 1.0
-            elif not has_stalled and (step > _TINY * size or route not in self._slack):
-                seen = max(step / previous / asked, 1.0)
+                self._first_step = shares.max() or 1.0
+            elif telling.any():
+                seen = max((steps[telling] / previous[telling]).max() / asked, 1.0)
                 self._slack[route] = max(seen, _MEMORY * self._slack.get(route, 0.0))
                 slack = _CAUTION * self._slack[route]
-            error = step * min(slack * reduction, 1.0) if turn else step
-            if error <= tolerance * size:
-                return error / size
-            if has_stalled and (
-                step <= _NOISE * size or step <= self._floor(route, matrix, load, solution)
-            ):
-                return step / size
-            if has_stalled and (turn > 2 or not np.isfinite(step)):
+            left = shares * (min(slack * reduction, 1.0) if turn else 1.0)
+            errors[is_open] = np.where(left <= tolerance, left, shares)[is_open]
+            is_open &= ~(left <= tolerance) & ~(stalled & (shares <= _NOISE))
+            if (is_open & stalled).any():
+                is_open &= ~(stalled & (steps <= self._floors(route, systems, solutions)))
+            if not is_open.any():
+                return errors
+            if (is_open & stalled & ((turn > 2) | ~np.isfinite(steps))).any():
                 break
-            previous, asked = step, reduction
-            expected = step * min(slack * reduction / _CAUTION, 1.0) / size or 1.0
-        raise SolveFailed(f"a relative error that stays at {step / size:.1e}")
+            previous, asked = steps, reduction
+            expected = shares[is_open].max() * min(slack * reduction / _CAUTION, 1.0) or 1.0
+        raise SolveFailed(f"a relative error that stays at {shares[is_open].max():.1e}")
 
     def _solve(
         self, systems: Systems, solutions: np.ndarray, tolerance: float, confirm: bool
     ) -> np.ndarray:
-        if not dots(self.comm, systems.loads, systems.loads)[0]:
-            solutions[:] = 0.0
-            return np.zeros(1)
-        matrix, guess = systems.matrix(systems.thetas[0]), solutions.copy()
+        errors = np.where(dots(self.comm, systems.loads, systems.loads) == 0, 0.0, np.nan)
+        solutions[errors == 0] = 0.0
 
         def attempt(route: Route, _: int | None) -> np.ndarray:
-            try:
-                return np.array(
-                    [self._refined(route, matrix, systems.loads[0], solutions[0], tolerance)]
-                )
-            except SolveFailed:
-                solutions[:] = guess
-                route.reset()
-                raise
+            """What one route has solved stays, if it fails at the next system."""
+            while len(rows := np.flatnonzero(np.isnan(errors))[: route.width]):
+                own = solutions[rows]
+                try:
+                    errors[rows] = self._refined(route, systems[rows], own, tolerance)
+                except SolveFailed as failure:
+                    route.reset()
+                    raise SolveFailed(str(failure), int(rows[0])) from None
+                solutions[rows] = own
+            return errors
 
-        return self.ladder.climb(1, self._expected, attempt)
+        count = int(np.isnan(errors).sum())
+        widest = self.width if systems.kind == "terms" else 1
+        return self.ladder.climb(count, self._expected(widest), attempt) if count else errors
 
-    @property
-    def _expected(self) -> dict[Route, float]:
-        return {route: route.expected for route in self.ladder.rungs}
+    def _expected(self, widest: int) -> dict[Route, float]:
+        return {route: route.expected for route in self.ladder.rungs if route.width <= widest}
 
     def errors(self, systems: Systems, solutions: np.ndarray) -> np.ndarray:
         """Estimates, by solving for them roughly."""
         return np.array([*map(partial(self._error, systems), range(len(systems)), solutions)])
 
     def _error(self, systems: Systems, index: int, solution: np.ndarray) -> float:
-        for _, route in self.ladder.ranked(1, self._expected):
+        own = systems[index : index + 1]
+        for _, route in self.ladder.ranked(1, self._expected(1)):
             try:
-                matrix = systems.matrix(systems.thetas[index])
-                return self._corrected(
-                    route, matrix, systems.loads[index], solution.copy(), ROUGHLY
-                )
+                route.use(own, self._norm)
+                return self._corrected(route, own.loads, solution[None].copy(), ROUGHLY)[0]
             except SolveFailed:
                 route.reset()
         return np.inf

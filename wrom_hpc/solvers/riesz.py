@@ -91,7 +91,7 @@ class Approximation:
         # The cycle has its own copy of the hierarchy, and few problems will want PETSc's again.
         pc.destroy()
         vars(self).pop("ksp").destroy()
-        pc = lane_pc(self.cycle.matrices[0], self.cycle)
+        pc = lane_pc(self.cycle.matrices[0], self.cycle.apply, self.cycle.comm)
         self.lowest = self._lanczos(pc, self._noise().T)
         for each in *pc.getOperators(), pc:
             each.destroy()
