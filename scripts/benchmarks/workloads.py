@@ -138,6 +138,7 @@ class Workload:
             return None
         if not path.exists():
             path.with_suffix(".geo").write_text(geometry)
+            options += ["-format", "msh41"]  # the baselines read no later one
             command = [sys.executable, "-c", _GMSH, path.with_suffix(".geo"), *options, "-o", path]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         if self.problem != "solid":

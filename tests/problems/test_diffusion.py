@@ -152,7 +152,8 @@ def test_inner_boundaries_and_the_later_dirichlet_value_holding():
 def test_a_checkpoint_and_a_gmsh_file_give_what_plain_firedrake_gives():
     import firedrake as fd
 
-    path = shared_mesh(PLATE + "Physical Surface(1) = {1}; Physical Surface(2) = {2};")
+    groups = "Physical Surface(1) = {1}; Physical Surface(2) = {2};"
+    path = shared_mesh(PLATE + groups, "-format", "msh41")  # PETSc reads no later one
     mesh = fd.Mesh(str(path), comm=fd.COMM_SELF)
     space = fd.FunctionSpace(mesh, "CG", 1)
     u, v, direct = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)

@@ -127,8 +127,9 @@ void multiply_rows(int64_t rows, const int64_t *starts, const int32_t *columns, 
                    int64_t stride, const REAL *values, int64_t width, const lanes *x, lanes *y)
 {
     for (int64_t i = 0; i < rows; i++)
-        for (const REAL *a = values; a < values + count * stride; a += stride)
+        for (int64_t m = 0; m < count; m++)
             for (int64_t block = 0; block < width; block++, y++) {
+                const REAL *a = values + m * stride;
                 part sum[PARTS] = {0};
                 for (int64_t k = starts[i]; k < starts[i + 1]; k++)
                     EACH_PART sum[j] += a[k] * x[columns[k] * width + block].at[j];
