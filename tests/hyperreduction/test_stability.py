@@ -289,3 +289,13 @@ def test_the_mesh_error_of_a_small_failed_share_is_neither_missed_nor_overstated
         assert least <= known["failed_share_mesh_ratio"] <= abs(0.0143 / failed - 1) + 0.05
         assert known["failed_share_mesh_error"] < 0.002
         assert result.warned("the mesh decides") == bool(least)
+
+
+@parallel(1, 2)
+def test_failures_that_the_mesh_hides_are_found_though_no_sample_fails():
+    """Past Bratu's 3.5138 lie 0.64% of the draws. The level t makes the outputs' extremes."""
+    law = {"a": uniform(1, 3.53), "t": uniform(10, 30)}
+    tables = {"validation": {"samples": 8}, "statistics": {"samples": 4096}}
+    result = run(strip("a * exp(u - t)", "t", cells=6, degree=1), law, **tables)
+    assert not result.model.statistics()["failed_share"] and result.warned("the mesh decides")
+    assert 0.001 < data_of(result.model).metadata["failed_share_mesh_error"] < 0.0064

@@ -161,3 +161,18 @@ def test_a_flux_is_doubted_if_round_off_may_hide_all_that_the_source_supplies():
         result = run(problem | {"source": source}, {"k": uniform(1, 3)})
         assert result.warned('round-off may change the flux "left"') == (source == 1e-10)
     assert result.at("left", k=2) == pytest.approx(-0.005, rel=1e-6)
+
+
+@parallel(1, 2, 3)
+def test_round_off_is_warned_of_where_only_the_weakest_cooling_suffers_it():
+    """At h = 1e-8 the sink is below the round-off in the conduction's row sums."""
+    problem = {"mesh": mesh_file(square(16)), "conductivity": 1e6, "source": "1e6 * e^2 * h"}
+    for sink in (
+        {"convection": {12: {"coefficient": "h", "ambient": 3}}},
+        {"convection": {12: {"coefficient": "h * exp(y * e)", "ambient": 3}}},
+        {"solution": "T", "flux": {12: "-h * e * (T^4 - 81)"}},
+    ):
+        for least in 1e-8, 1e-2:
+            laws = {"h": log_uniform(least, 100), "e": uniform(0.001, 0.002)}
+            result = run(problem | sink, laws)
+            assert result.warned("round-off may change the solution") == (least < 1e-2), sink

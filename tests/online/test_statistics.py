@@ -204,6 +204,16 @@ def test_a_branch_just_beyond_the_samples_or_of_load_less_strength_is_found(form
     assert any("samples miss it" in each for each in result["warnings"])
 
 
+@pytest.mark.parametrize("dimension", [3, 4, 5])
+def test_a_branch_in_a_corner_of_the_bounds_is_found(dimension):
+    """It has a probability of 6e-7."""
+    corner = "p0 * (1 - p1) * p2"
+    model = formula_model(f"p0 + 1e4 * max(0, min(1, 1e3 * ({corner} - 0.985)))", dimension, (0, 1))
+    result = model.statistics(4096)
+    assert result["outputs"]["f"]["std"] < 0.3
+    assert any("samples miss it" in each for each in result["warnings"])
+
+
 def test_a_branch_is_found_beside_points_where_the_model_is_undefined_and_in_any_output():
     jump = "1e4 * max(0, min(1, (p0 - 0.999998) * 1e12)) + 1e-3 * sqrt(0.9999999 - p1)"
     data = data_of(formula_model(f"p0 + {jump}", 2, (-1, 1)))

@@ -7,12 +7,13 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from wrom_hpc.algebra.lanes import LANES
 from wrom_hpc.algebra.vectors import dots, multiply
+from wrom_hpc.full.far_rounding import rounding_share, unusual_draws
 from wrom_hpc.full.lifting import Lifting, lift
 from wrom_hpc.full.noise import Noise
 from wrom_hpc.full.outputs import FullOutput, FullStates, full_outputs
@@ -21,7 +22,7 @@ from wrom_hpc.problems.discretisation import Discretisation
 from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.reduction.full_model import Solved
 from wrom_hpc.reduction.space import Space
-from wrom_hpc.runtime.collective import total
+from wrom_hpc.runtime.collective import on_root, total
 from wrom_hpc.runtime.garbage import free_memory
 from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
@@ -134,15 +135,28 @@ class LiftedModel(ABC):
         rows = [output.vector * self.space.free for output in self.outputs.values()]
         return np.reshape(rows, (len(rows), self.space.size))
 
+    def _energy_matrix(self, point: np.ndarray, solution: np.ndarray) -> Any:
+        """That of the energy norm about a u_0, until the next call; None outside the domains."""
+        return self.operator.matrix(self.coefficients.operator(point[None])[0])
+
+    def _far_rounding(self, basis: np.ndarray, model: ModelData, swing: float) -> float:
+        draws = on_root(self.space.team.world, lambda: unusual_draws(model, self.contrasts))
+        shares = [0.0]
+        for point, coordinates in zip(*draws, strict=True):
+            if (matrix := self._energy_matrix(point, solution := coordinates @ basis)) is not None:
+                shares.append(rounding_share(matrix, solution, swing))
+        return max(shares)
+
     def with_noise(
         self, basis: np.ndarray, model: ModelData, tolerance: float
     ) -> tuple[ModelData, float]:
-        """The model with its `resolution` and `scales`, and the `Noise.share` of its solutions."""
+        """The model with its `resolution` and `scales`, and round-off's share of its solutions."""
         noise = Noise(self.operator, self.lifting, basis, model, tolerance)
         pairs = zip(self.outputs.values(), model.values(model.typical_point())[0], strict=True)
         own, scales = np.reshape([output.noise(noise, value) for output, value in pairs], (-1, 2)).T
         norms = self.operator.dual_norms(self.output_vectors())
-        found = own + noise.norm * norms, noise.of_solvers * norms, scales, noise.share
+        share = max(noise.share, self._far_rounding(basis, model, noise.swing))
+        found = own + noise.norm * norms, noise.of_solvers * norms, scales, share
         resolution, of_solvers, scales, share = self.space.team.agree(found)
         metadata = model.metadata | {"solver_noise": of_solvers.tolist()}
         return replace(model, resolution=resolution, scales=scales, metadata=metadata), share

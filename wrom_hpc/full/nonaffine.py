@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -92,6 +93,10 @@ class NonAffineModel(LiftedModel):
         if self._products is None:
             return super()._projected(systems, basis)
         return self._products(systems.thetas, basis)
+
+    def _energy_matrix(self, point: np.ndarray, solution: np.ndarray) -> Any:
+        equation = Equation(self.equations, point)
+        return None if equation.move(solution) else self._matrix(equation.entries(definite=True))
 
     def contrasts(self, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points))

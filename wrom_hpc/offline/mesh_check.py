@@ -84,12 +84,14 @@ class _Meshes:
         if extremes is not None:
             self._add(extremes.subset(np.arange(len(extremes.points))[: _EXTREMES * asked]))
         self.sampled, team = len(self._points), full.space.team
-        if len((brink := on_root(team.world, lambda: brink_of(model))).points):
+        brink = on_root(team.world, lambda: brink_of(model))
+        self._beside_edge = self.sampled + len(brink.multiples)
+        if len(brink.points):
             guesses = np.zeros((len(brink.points), full.space.size))
             own = team.together(
                 lambda: outputs_or_nan(full, brink.points, guesses, self._tolerance)
             )
-            self._add(Checks(brink.points, team.agree(own), brink.multiples))
+            self._add(Checks(brink.points, team.agree(own), np.r_[brink.multiples, brink.shares]))
         self._twice = self._problem.space.dim() * _growth(self._problem) ** 2
         self.total = 3 if self._twice < _MOST_FOR_ORDER else 2
 
@@ -106,11 +108,12 @@ class _Meshes:
         """
         failed, count = np.asarray(np.isnan(self.outputs).any(axis=2)), self.count
         changes = self.shares * (failed != failed[0]).any(axis=0)
-        typical, extreme, brink = np.split(changes, [count, self.sampled])
-        share = 0.0
+        typical, extreme, brink, far = np.split(changes, [count, self.sampled, self._beside_edge])
+        share = far.max(initial=0.0)
         if seen := np.count_nonzero(typical):  # by Clopper and Pearson
-            share = special.betaincinv(seen, count - seen + 1, _CHANCE) * self.shares[:count].sum()
-        # Both kinds of point lie in nested tails, so the largest counts. The brink's are the surer.
+            least = special.betaincinv(seen, count - seen + 1, _CHANCE) * self.shares[:count].sum()
+            share = max(share, least)
+        # The other points lie in nested tails, so the largest counts. The brink's are the surer.
         return {
             "failed_share_mesh_error": max(share, 0.0 if len(brink) else extreme.max(initial=0.0)),
             "failed_share_mesh_ratio": brink.max(initial=0.0),

@@ -34,7 +34,7 @@ def noise_doubts(
     """Of the solution, of fluxes, and of outputs that vary within their noise."""
     if rounding > _MOST_ROUNDING:
         yield (
-            "the problem is so ill-conditioned that round-off may change the solution by "
+            "the problem is so ill-conditioned that round-off may change the solution by up to "
             f"{min(rounding, 1.0):.0%}, which no validation can see; {_LESSEN}"
         )
     assert model.resolution is not None and model.scales is not None

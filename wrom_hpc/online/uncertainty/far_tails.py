@@ -2,12 +2,13 @@
 
 The least and the largest sample are pushed outwards, by scaling their parameters' normal scores.
 If the output follows one direction among those, a factor f leads from the probability Phi(-b) of
-one sample to Phi(-f b). Each parameter is also taken at least that far, alone and with another.
+one sample to Phi(-f b). Each parameter is also taken at least that far, alone and with others.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
+from math import comb
 
 import numpy as np
 from scipy import special
@@ -21,8 +22,8 @@ from wrom_hpc.sampling import ParameterSpace
 
 _FACTORS = 1 + np.arange(1, 13) / 25
 _FARTHEST = 6.0  # a normal score, for a probability of 1e-9
-_MOST_AXES, _MOST_PAIRED, _AT_ONCE = 64, 8, 64  # parameters twice, and outputs
-_MOST_POINTS, _STEPS = 1024, (8, 32)  # on all lines, and on each
+_MOST_LINES, _AT_ONCE = 130, 64  # and outputs
+_MOST_POINTS, _STEPS = 2048, (8, 32)  # on all lines, and on each
 _MATTERS, _ABOVE_NOISE = 0.1, 100.0
 
 
@@ -46,13 +47,16 @@ def _values(data: ModelData, points: np.ndarray) -> np.ndarray:
 
 
 def _lines(space: ParameterSpace) -> np.ndarray:
-    """The likeliest scores (L, K) that put one, or a sum or difference of two, a deviation off."""
-    axes = np.eye(space.dimension)[:_MOST_AXES]
-    pairs = combinations(axes if len(axes) <= _MOST_PAIRED else (), 2)
-    sums = np.vstack([axes, *(a + sign * b for a, b in pairs for sign in (1, -1))])
+    """The likeliest scores (L, K) that put one, or a signed sum of some, a deviation off."""
+    axes = np.eye(space.dimension)[: _MOST_LINES // 2]
+    sums = np.vstack([axes, -axes])
+    for count in range(2, len(axes) + 1):
+        if len(sums) + 2**count * comb(len(axes), count) > _MOST_LINES:
+            break
+        signs = np.array([*product((1, -1), repeat=count)])
+        sums = np.vstack([sums, *(signs @ some for some in combinations(axes, count))])
     lines = sums @ space.copula.matrix(range(space.dimension))
-    lines /= np.sqrt((lines * sums).sum(axis=1, keepdims=True))
-    return np.vstack([lines, -lines])
+    return lines / np.sqrt((lines * sums).sum(axis=1, keepdims=True))
 
 
 def _pushed(data: ModelData, settings: Settings, sampled: dict[int, np.ndarray]) -> np.ndarray:
