@@ -13,7 +13,7 @@ from workloads import Workload
 _ESTIMATE = """
 from wrom_hpc.offline.memory import RANK_BYTES, group_bytes
 from wrom_hpc.study import load_study
-print(2 * RANK_BYTES + group_bytes(load_study("study.toml"))[1])
+print(2 * RANK_BYTES + group_bytes(load_study("study.toml"), 2)[1])
 """
 
 

@@ -12,12 +12,12 @@ from petsc4py import PETSc
 from wrom_hpc.errors import InputError
 from wrom_hpc.runtime.collective import total
 
-_LARGE, _HUGE = 2000, 400_000  # rows of a rank
+_LARGE, HUGE = 2000, 400_000  # rows of a rank
 
 
 def is_huge(matrix: Any) -> bool:
     """Whether memory and its bandwidth, and no longer the cache, set the pace on a rank."""
-    return matrix.getSize()[0] > _HUGE * matrix.comm.size
+    return matrix.getSize()[0] > HUGE * matrix.comm.size
 
 
 def check_indices(count: float, subject: str) -> None:

@@ -6,6 +6,7 @@ import math
 import warnings
 from typing import Any
 
+from wrom_hpc.algebra.vectors import HUGE
 from wrom_hpc.errors import InputError, WromWarning
 from wrom_hpc.galerkin.sketched_table import MANY_TERMS
 from wrom_hpc.machine import node_bytes
@@ -22,12 +23,13 @@ RANK_BYTES = 250e6
 _VERTEX_BYTES = {2: 1100.0, 3: 6000.0}
 _DOF_BYTES = {2: 1600.0, 3: 2500.0}
 _USUAL_SNAPSHOTS, _MOST_SNAPSHOTS = 130, 1000
-# In vectors: the work space of a bound; and a flow's further terms, with their transposes.
-_FOR_A_BOUND, _FOR_A_FLOW = 50, 500
+# In vectors: the work space of a bound; and a flow's further terms, with their transposes; and
+# its solver's lanes, where it has them.
+_FOR_A_BOUND, _FOR_A_FLOW, _FOR_ITS_LANES = 50, 500, 700
 
 
-def group_bytes(study: Study) -> tuple[float, float]:
-    """About what one group needs for the mesh alone, and for the whole run; 0 if unknown."""
+def group_bytes(study: Study, ranks: int) -> tuple[float, float]:
+    """About what a group of `ranks` needs for the mesh alone, and for the run; 0 if unknown."""
     problem = study.problem
     if isinstance(problem, ThermalBlock):
         dimension, terms = len(problem.blocks), math.prod(problem.blocks)
@@ -39,6 +41,7 @@ def group_bytes(study: Study) -> tuple[float, float]:
         terms = len(problem.used_parameters())
     else:
         return 0.0, 0.0
+    dofs = vertices * problem.degree**dimension
     size, is_pod = study.reduction.size or 20, study.reduction.method == "pod"
     vectors = min(study.training.samples or _USUAL_SNAPSHOTS, _USUAL_SNAPSHOTS) * is_pod
     vectors += size + (_FOR_A_BOUND * study.reduction.certify if is_pod else 2 * size * (1 + terms))
@@ -48,9 +51,8 @@ def group_bytes(study: Study) -> tuple[float, float]:
         stored = min(study.training.samples or 0, _MOST_SNAPSHOTS)
         vectors = max(vectors, stored + 100 * dimension + 7 * size)
     if isinstance(problem, Diffusion) and problem.velocity:
-        vectors += _FOR_A_FLOW
+        vectors += _FOR_A_FLOW + _FOR_ITS_LANES * (dofs <= HUGE * ranks)
     mesh = _VERTEX_BYTES[dimension] * vertices
-    dofs = vertices * problem.degree**dimension
     assembled = mesh + dofs * _DOF_BYTES[dimension] * problem.degree
     finer = assembled * 2**dimension * bool(study.validation.mesh_samples)
     return mesh, assembled + finer + 8 * vectors * dofs
@@ -58,9 +60,8 @@ def group_bytes(study: Study) -> tuple[float, float]:
 
 def check_memory(study: Study, world: Any, groups: int) -> None:
     """Warn of a run that may not fit, and refuse one whose mesh alone cannot. Collective."""
-    mesh, whole = (
-        groups * each / world.size for each in on_root(world, lambda: group_bytes(study))
-    )
+    needs = on_root(world, lambda: group_bytes(study, world.size // groups))
+    mesh, whole = (groups * each / world.size for each in needs)
     with node_of(world) as node:
         available, ranks = min(world.allgather((node_bytes(node.size) / node.size, node.size)))
     if RANK_BYTES + whole <= available:
