@@ -176,3 +176,29 @@ def test_round_off_is_warned_of_where_only_the_weakest_cooling_suffers_it():
             laws = {"h": log_uniform(least, 100), "e": uniform(0.001, 0.002)}
             result = run(problem | sink, laws)
             assert result.warned("round-off may change the solution") == (least < 1e-2), sink
+
+
+@parallel(1, 2)
+def test_round_off_along_the_constant_is_seen_though_the_loads_balance():
+    """u is -q x / k whatever h is, and the errors are blamed on round-off before the nodes."""
+    problem = {"mesh": mesh_file(square(30)), "conductivity": "k", "flux": {11: "q", 12: "-q"}}
+    problem["convection"] = {11: {"coefficient": "h", "ambient": 0}}
+    laws = {"k": uniform(200, 400), "q": uniform(1, 2)}
+    result = run(problem, laws | {"h": log_uniform(1e-2, 10)}, **CHECKED)
+    assert not result.model.warnings
+    assert result.at("integral", k=250, q=1.5, h=0.01) == pytest.approx(-0.003, rel=1e-5)
+    result = run(problem, laws | {"h": log_uniform(1e-11, 10)}, **CHECKED)
+    assert result.warned("round-off may change the solution")
+    assert all("round-off" in each for each in result.model.warnings)
+
+
+@parallel(1)
+def test_a_poor_model_of_an_output_that_does_not_vary_is_warned_of():
+    """The wave's mean is 0, and the parabola's 2/3. One mode cannot hold both."""
+    problem = {"mesh": mesh_file(square(16)), "dirichlet": {11: 0, 12: 0}, "degree": 2}
+    problem |= {"conductivity": "a", "source": "a * 8 + b * 400 * sin(2 * pi * x)"}
+    problem["outputs"] = {"mid": {"kind": "mean"}}
+    for size in 1, 2:
+        result = run(problem, TWO, reduction={"size": size}, **CHECKED)
+        assert result.warned('"mid" has a measured model error') == (size == 1)
+    assert result.at("mid", a=2, b=2) == pytest.approx(2 / 3, rel=1e-6)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from tests.studies import log_uniform, run, uniform
+from tests.studies import log_uniform, mesh_file, random_body, run, uniform
 from tests.support import parallel
 from tests.truths import Dense, full_of, gathered, solved, study_of, thermal_truth, truth_of, world
 from wrom_hpc import WromError
@@ -203,3 +203,19 @@ def test_many_products_at_once_are_those_of_each_vector():
     for matrix in truth.operator.energy.mean_matrix, truth.operator.terms._stacked:
         each = np.concatenate([multiply(matrix, row[None]) for row in rows])
         np.testing.assert_allclose(multiply(matrix, rows), each, rtol=0, atol=1e-14)
+
+
+@parallel(1)
+def test_routes_that_fail_at_the_edge_of_precision_leave_no_damage():
+    """CG gets a longer limit than at its first solve, and a factor is used again after failing."""
+    tables = {"training": {"samples": 100}, "validation": {"samples": 50, "mesh_samples": 0}}
+    for keys, least in (
+        (
+            {"conductivity": "200 * k", "convection": {11: {"coefficient": "h", "ambient": 3}}},
+            1e-13,
+        ),
+        ({"conductivity": "k", "solution": "T", "source": "q - h * T"}, 1e-14),
+    ):
+        problem = {"mesh": mesh_file(random_body(0, 2, 360, "delaunay")), "source": "q"} | keys
+        laws = {"k": uniform(1, 2), "q": uniform(1, 2), "h": log_uniform(least, 10)}
+        assert run(problem, laws, **tables).warned("round-off may change the solution")

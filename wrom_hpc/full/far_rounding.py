@@ -1,7 +1,8 @@
 """Round-off at draws that are unlike the mean, as where a body is cooled only very weakly.
 
-If each entry of A is off by eps of its size, u . A u may be off by 2 eps u . diag(A) u, and u by
-the same share along itself. The model gives u, so this takes no solve.
+If each entry of A is off by eps of its size, that leaves a residual r of up to 2 eps diag(A) |u|.
+Along a vector v it moves u by (v . r) / (v . A v). The vectors tried are u and the constant. The
+model gives u, so this takes no solve.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from wrom_hpc.algebra.vectors import multiply
+from wrom_hpc.algebra.vectors import dots, multiply
 from wrom_hpc.errors import InputError
 from wrom_hpc.full.noise import EPS
 from wrom_hpc.online.data import ModelData
@@ -38,11 +39,13 @@ def unusual_draws(
     return points[chosen], solutions[chosen]
 
 
-def rounding_share(matrix: Any, solution: np.ndarray, swing: float) -> float:
+def rounding_share(matrix: Any, free: np.ndarray, solution: np.ndarray, swing: float) -> float:
     """Of a solution that is this u_0 and liftings of the size `swing`. Collective."""
     comm = matrix.comm.tompi4py()
     if not (peak := float(largest(comm, np.abs(solution).max(initial=0.0)))):
         return 0.0
-    unit, diagonal = solution / peak, np.abs(matrix.getDiagonal().array_r)
-    sizes, energy = total(comm, [unit @ (diagonal * unit), unit @ multiply(matrix, unit[None])[0]])
-    return 2 * EPS * sizes / max(abs(energy), 2 * EPS * sizes) * peak / (peak + swing)
+    trials = np.array([solution / peak, free])
+    residual = 2 * EPS * np.abs(matrix.getDiagonal().array_r * trials[0])
+    pushes = total(comm, np.abs(trials) @ residual)
+    energies = np.abs(dots(comm, trials, multiply(matrix, trials)))
+    return float((pushes / np.maximum(energies, pushes)).max() * peak / (peak + swing))

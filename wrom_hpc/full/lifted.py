@@ -144,12 +144,10 @@ class LiftedModel(ABC):
         shares = [0.0]
         for point, coordinates in zip(*draws, strict=True):
             if (matrix := self._energy_matrix(point, solution := coordinates @ basis)) is not None:
-                shares.append(rounding_share(matrix, solution, swing))
+                shares.append(rounding_share(matrix, self.space.free, solution, swing))
         return max(shares)
 
-    def with_noise(
-        self, basis: np.ndarray, model: ModelData, tolerance: float
-    ) -> tuple[ModelData, float]:
+    def with_noise(self, basis: np.ndarray, model: ModelData, tolerance: float) -> ModelData:
         """The model with its `resolution` and `scales`, and round-off's share of its solutions."""
         noise = Noise(self.operator, self.lifting, basis, model, tolerance)
         pairs = zip(self.outputs.values(), model.values(model.typical_point())[0], strict=True)
@@ -158,8 +156,11 @@ class LiftedModel(ABC):
         share = max(noise.share, self._far_rounding(basis, model, noise.swing))
         found = own + noise.norm * norms, noise.of_solvers * norms, scales, share
         resolution, of_solvers, scales, share = self.space.team.agree(found)
-        metadata = model.metadata | {"solver_noise": of_solvers.tolist()}
-        return replace(model, resolution=resolution, scales=scales, metadata=metadata), share
+        metadata = model.metadata | {
+            "solver_noise": of_solvers.tolist(),
+            "round_off": min(share, 1.0),
+        }
+        return replace(model, resolution=resolution, scales=scales, metadata=metadata)
 
     def interpolation_load(self, point: np.ndarray, solution: np.ndarray) -> np.ndarray:
         """The residual of the exact terms less that of the interpolated ones."""

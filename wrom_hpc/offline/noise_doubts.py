@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.uncertainty.advice import is_ill_conditioned
 from wrom_hpc.online.uncertainty.model_error import WITNESSES
 from wrom_hpc.reading.text import listing
 
-_MOST_ROUNDING = 0.05  # of the solution, at worst
-_MOST_FLUX_NOISE = 0.01  # likewise, of a flux
+_MOST_FLUX_NOISE = 0.01  # of a flux, at worst
 _VISIBLE = 1e-5  # of an output's scale: one that varies by less may pass as constant
 _LOOSE = 1e-4  # a solver.tolerance whose noise comes near that
 _MOST_NAMED = 5
@@ -26,16 +26,15 @@ Moments = Callable[[], np.ndarray]
 
 def noise_doubts(
     model: ModelData,
-    rounding: float,
     may_cancel: Sequence[bool],
     moments: Moments,
     tolerance: float,
 ) -> Iterator[str]:
     """Of the solution, of fluxes, and of outputs that vary within their noise."""
-    if rounding > _MOST_ROUNDING:
+    if is_ill_conditioned(model):
         yield (
             "the problem is so ill-conditioned that round-off may change the solution by up to "
-            f"{min(rounding, 1.0):.0%}, which no validation can see; {_LESSEN}"
+            f"{model.metadata['round_off']:.0%}, which no validation can see; {_LESSEN}"
         )
     assert model.resolution is not None and model.scales is not None
     resolution, scales, names = model.resolution, model.scales.copy(), np.array(model.output_names)

@@ -53,11 +53,11 @@ def reduce_study(session: Session) -> None:
         model, metadata=metadata_of(study, problem, facts) | {"no_mesh_error": unmeasured or None}
     )
     with progress.phase("projection"):
-        model, rounding = full.with_noise(reductor.basis, model, study.solver.tolerance)
+        model = full.with_noise(reductor.basis, model, study.solver.tolerance)
     improving = reductor.steps()
     if study.validation.samples:
         improving["validation"] = lambda model: validated(reductor, model)
-    evidence = Evidence(study, rounding, [each.may_cancel for each in full.outputs.values()])
+    evidence = Evidence(study, [each.may_cancel for each in full.outputs.values()])
     steps = Steps(session, reductor.supervisor, evidence, [*improving], mesh_samples)
     steps.save(model)
     facts["validation_solves"] = facts["extreme_solves"] = 0

@@ -31,13 +31,11 @@ class Evidence:
     """What is known beside the model.
 
     Attributes:
-        rounding: the most that round-off may be of the solution.
         may_cancel: for each output, whether it is a small difference of large terms.
         doubts: the reasons for a warning that the run has found on its way.
     """
 
     study: Study
-    rounding: float
     may_cancel: Sequence[bool]
     doubts: Sequence[str] = ()
     statistics: dict[str, Any] | None = None
@@ -77,9 +75,7 @@ def judged(model: ModelData, evidence: Evidence) -> ModelData:
 
     found = [
         *evidence.doubts,
-        *noise_doubts(
-            model, evidence.rounding, evidence.may_cancel, moments, study.solver.tolerance
-        ),
+        *noise_doubts(model, evidence.may_cancel, moments, study.solver.tolerance),
     ]
     if model.approximate and not study.validation.samples:
         found.append(

@@ -100,11 +100,10 @@ class LaneKrylov:
                 np.abs(self._preconditioner.last_products(self._cycle.comm)[:count])
             )
 
-        self._ksp.setTolerances(max_it=limit)
         self._preconditioner.function = self._quickest_cycle().apply
         try:
             errors = self._gauge.solve(
-                self._ksp, self._vectors, systems, sizes, energies, tolerance
+                self._ksp, self._vectors, systems, sizes, energies, tolerance, limit
             )
         finally:
             self.iterations += count * self._ksp.getIterationNumber()

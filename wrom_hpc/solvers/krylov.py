@@ -46,10 +46,12 @@ class Gauge:
         sizes: Callable[[float], np.ndarray],
         energies: np.ndarray,
         tolerance: float,
+        limit: int | None,
     ) -> np.ndarray:
         """Run CG until each system's error is small, and return the errors. Collective.
 
-        `sizes` gives each system's sqrt(r . B r) from the natural norm of the whole.
+        `sizes` gives each system's sqrt(r . B r) from the natural norm of the whole. The `limit` of
+        iterations is not given to the KSP: CG sizes its Ritz arrays once, and would overrun them.
         """
         low, high = self.ends(systems)
         targets = np.zeros(len(systems))
@@ -60,7 +62,9 @@ class Gauge:
             found = sizes(norm)
             if not iteration:
                 targets[:] = 0.9 * tolerance * np.sqrt(low * (energies + found**2 / high))
-            return _REASON.CONVERGED_ATOL if (found <= targets).all() else _REASON.ITERATING
+            if (found <= targets).all():
+                return _REASON.CONVERGED_ATOL
+            return _REASON.DIVERGED_MAX_IT if iteration == limit else _REASON.ITERATING
 
         ksp.setConvergenceTest(test)
         ksp.solve(*vectors)
@@ -105,7 +109,6 @@ class PlainKrylov:
     ) -> tuple[np.ndarray, np.ndarray]:
         ksp, errors = self._ksp, np.full(1, np.inf)
         natural = ksp.getNormType() == PETSc.KSP.NormType.NATURAL
-        ksp.setTolerances(max_it=limit)
         if not natural and ksp.getType() != "preonly":
             low, high = self._gauge.ends(self._systems)
             error = self.errors(residuals)[0]
@@ -116,7 +119,7 @@ class PlainKrylov:
                 vectors = self._right, self._left
                 if natural:
                     errors = self._gauge.solve(
-                        ksp, vectors, self._systems, np.atleast_1d, energies, tolerance
+                        ksp, vectors, self._systems, np.atleast_1d, energies, tolerance, limit
                     )
                 else:
                     ksp.solve(*vectors)

@@ -51,6 +51,10 @@ class _Route(Rung):
     def method(self) -> Method:
         return self._make()
 
+    def reset(self) -> None:
+        """After a failure, forget what was set up: a factor that has failed stays broken."""
+        del self.method
+
 
 class SymmetricOperator(Operator):
     """`mean` is the preconditioner of the mean parameter's matrix."""
@@ -150,16 +154,17 @@ class SymmetricOperator(Operator):
                 0.0 if rung.name == "shared" else solutions.copy()
             )  # too dear for the usual case
             for start in range(0, len(systems), rung.width):
-                part = slice(start, start + rung.width)
+                part, before = slice(start, start + rung.width), method.iterations
                 try:
                     errors[part] = refine(
                         method, systems[part], solutions[part], tolerance, confirm, limit, self.comm
                     )
                 except SolveFailed as failure:
                     solutions[:] = guesses
+                    rung.reset()
                     raise SolveFailed(str(failure), start + failure.index) from None
                 finally:
-                    rung.iterations = method.iterations
+                    rung.iterations += method.iterations - before
             return errors
 
         return self.ladder.climb(len(systems), self._expected(systems, tolerance), attempt)

@@ -7,6 +7,16 @@ from wrom_hpc.online.uncertainty.model_error import Comparison, noise_of, relati
 _SPARE = 1.5
 # An error of solver.tolerance in the solution may change an output by so many times its resolution.
 _ADMITTED = 100.0
+_MOST_ROUNDING = 0.05  # of the solution, at worst
+
+
+def is_ill_conditioned(data: ModelData) -> bool:
+    return data.metadata.get("round_off", 0.0) > _MOST_ROUNDING
+
+
+def after_round_off(data: ModelData, mend: str) -> str:
+    """Round-off passes for an error of the model or of the mesh."""
+    return "round-off may be the cause, so mend that first; else " * is_ill_conditioned(data) + mend
 
 
 def finer_mesh(data: ModelData) -> str:

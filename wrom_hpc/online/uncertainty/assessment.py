@@ -17,7 +17,7 @@ from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors, is
 
 _Z_95 = 1.96
 _UNSEEN = 3.0  # samples: an event that none of M shows has a probability below 3 / M, at 95%
-# A constant output has no deviation, so its mesh error is measured against this share of its size.
+# A constant output has no deviation, so its errors are measured against this share of its size.
 _OF_CONSTANT = 0.1
 
 
@@ -89,23 +89,22 @@ class Assessment:
         self.mesh_errors: tuple[np.ndarray, np.ndarray] | None = None
         if mesh is not None:
             self.mesh_errors = mesh.at(law, self.quantiles[0]), mesh.exceedance(law, thresholds)
-        self._mesh_scale = self.deviation
-        if self.is_constant and data.scales is not None:
-            self._mesh_scale = _OF_CONSTANT * data.scales[index]
+        self._scale = self.deviation
+        if self.is_constant:
+            self._scale = np.inf if data.scales is None else _OF_CONSTANT * data.scales[index]
         self._mesh_size = max(abs(mesh.mean), mesh.rms) if mesh else 0.0
         self._mesh_is_noise = is_noise(data, index, self.mean, self._mesh_size)
 
     def model_excesses(self) -> list[Excess]:
         """That of the deviation comes first, if there is one."""
-        if self.is_constant and self.deviation > 0:  # there is nothing to compare with
-            return []
-        found = _beyond(self.rms, self.deviation, MODEL) if self.rms > self._noise else []
+        scale = self._scale if self.deviation > 0 else 0.0
+        found = _beyond(self.rms, scale, MODEL) if self.rms > self._noise else []
         return found + self._of_tails(*self.model_errors, MODEL)
 
     def mesh_excesses(self) -> list[Excess]:
         if not self.mesh_errors or self._mesh_is_noise:
             return []
-        found = _beyond(self._mesh_size, self._mesh_scale, MESH)
+        found = _beyond(self._mesh_size, self._scale, MESH)
         return found + self._of_tails(*self.mesh_errors, MESH)
 
     def _of_tails(self, values: np.ndarray, shares: np.ndarray, limits: Limits) -> list[Excess]:

@@ -137,7 +137,7 @@ def _model_error(findings: Findings) -> str:
     error = relative_error(data)
     tolerance = data.metadata.get("study", {}).get("reduction", {}).get("tolerance")
     misses = error is not None and tolerance is not None and error > _MOST_MISS * tolerance
-    mend = advice.better_model(data, misses)
+    mend = advice.after_round_off(data, advice.better_model(data, misses))
     if misses:
         clauses.append(
             f"at fresh draws the relative error is {error:.1e}, {error / tolerance:,.0f} times "
@@ -164,7 +164,8 @@ def _mesh_error(findings: Findings) -> str:
         clauses.append("the finer meshes show hardly any convergence, so it may be far larger")
     elif orders and np.isnan(orders).all():
         clauses.append("that assumes order 2, and singular corners can make it 3 times as large")
-    return "; ".join([*clauses, advice.finer_mesh(findings.data)])
+    mend = advice.after_round_off(findings.data, advice.finer_mesh(findings.data))
+    return "; ".join([*clauses, mend])
 
 
 def _heavy_tails(findings: Findings) -> str:
