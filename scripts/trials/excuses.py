@@ -10,6 +10,7 @@ CAUSES = {
     "several states": "^the problem has several stable states",
     "model": "measured model error|times reduction.tolerance|^the model (fails|has a solution)",
     "mesh of failures": "^the mesh decides whether",
+    "finer precision": "the finer problem failed .*round-off",
     "mesh": "has a mesh error|^the mesh error may move",
     "heavy tail": "has so heavy a tail",
     "beyond the samples": "quantile lies beyond all",

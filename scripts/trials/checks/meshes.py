@@ -29,8 +29,9 @@ def _finer(evidence):
 def typical(evidence):
     run, values = evidence.run, evidence.run.meshes
     if values is None:
-        # Near a runaway, the finer meshes may leave no draw a solution to compare.
-        is_lost = "mesh of failures" in evidence.excuses.causes
+        # Near a runaway, the finer meshes may leave no draw a solution to compare. Or they
+        # are past double precision.
+        is_lost = {"mesh of failures", "finer precision"} & set(evidence.excuses.causes)
         if "mesh_samples" not in run.case.tables["validation"] and not is_lost:
             yield "the mesh error was not measured"
         return

@@ -210,6 +210,7 @@ def _is_needed(evidence, sentence):
         "coarse field": traits["count"] ** (1 / traits["dimension"]) < 25,
         "unjoined": evidence.extra == "unjoined",
         "rule": case.tables["training"]["rule"] in ("gauss-legendre", "clenshaw-curtis"),
+        "finer precision": precision.is_past_precision(case),
         "round-off": is_stiff,
         "round-off of a flux": is_stiff,
         "hidden variation": is_stiff,
