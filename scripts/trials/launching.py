@@ -44,9 +44,10 @@ def _warm(ranks, arguments, log):
 
 
 def launch(case, folder, warm=False):
-    """Run a case in a new folder, and return the exit status with the last message."""
-    folder.mkdir(parents=True)
-    case.write_mesh(folder)
+    """Run a case in a folder, and return the exit status with the last message."""
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        case.write_mesh(folder)
     (folder / "study.toml").write_text(case.toml())
     (log := folder / "log.txt").touch()
     arguments = [

@@ -20,6 +20,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from scripts.trials.aims import earlier_case, with_accuracy, with_rare_threshold
 from scripts.trials.cases import FIELDS
 from scripts.trials.checks import faults_of, twin
 from scripts.trials.evidence import Evidence
@@ -43,8 +44,13 @@ def _ending(case, name, status, message):
     return "fault", [f"the {name} ended with status {status}: {message}"]
 
 
-def judge(case, other, folder, warm=False):
-    """The outcome of a case and its twin, if it has one, and the reasons for it."""
+def judge(case, other, folder, warm=False, earlier=None):
+    """The outcome of a case and its twin, if it has one, and the reasons for it.
+
+    The case grows out of the run of an `earlier` one.
+    """
+    if earlier and (ending := launch(earlier, folder / "study", warm))[0]:
+        return _ending(earlier, "earlier study", *ending)
     for each, name in [(case, "study"), (other, "twin")][: 2 if other else 1]:
         status, message = launch(each, folder / name, warm)
         if status:
@@ -54,6 +60,8 @@ def judge(case, other, folder, warm=False):
         reference = Reference(case)
         run = Run(folder / "study" / "out", case, reference.volume)
         faults = faults_of(evidence := Evidence(run, reference))
+        if earlier and not (folder / "study" / "out" / "earlier" / "1" / "rom.h5").exists():
+            faults.append("the earlier run's results are lost")
         if other:
             volume = reference.volume * (other.frame.sides / case.frame.sides).prod()
             second = Run(folder / "twin" / "out", other, volume, run.strength)
@@ -63,16 +71,17 @@ def judge(case, other, folder, warm=False):
     return ("warned" if run.model.warnings else "right"), list(run.model.warnings)
 
 
-def try_seed(work, warm, seed):
+def try_seed(work, warm, aimed, seed):
     started, folder, described = time.monotonic(), work / str(seed), "not drawn"
     try:
-        case = draw_case(seed)
-        traits = " ".join(f"{name}={value}" for name, value in case.traits.items())
+        case = with_rare_threshold(seed, with_accuracy(seed, draw_case(seed), aimed))
+        earlier = earlier_case(seed, case)
+        traits = " ".join(f"{name}={value}" for name, value in (earlier or case).traits.items())
         described = f"{case.ranks} rank(s), {traits}"
         # A field's modes turn with the mesh. A twin may take as long as its study.
         has_twin = case.traits["extra"] not in FIELDS and seed % 2
-        other = draw_case(seed, twin=True) if has_twin else None
-        outcome, reasons = judge(case, other, folder, warm)
+        other = with_accuracy(seed, draw_case(seed, twin=True), aimed) if has_twin else None
+        outcome, reasons = judge(case, other, folder, warm, earlier)
     except Exception:
         outcome, reasons = "fault", traceback.format_exc().splitlines()[-4:]
     line = f"{seed}: {outcome} in {time.monotonic() - started:.0f} s; {described}"
@@ -101,6 +110,7 @@ def main():
     )
     parser.add_argument("--jobs", type=int, default=1, help="seeds to try at once (default: 1)")
     parser.add_argument("--warm", action="store_true", help="reuse processes, to spare their start")
+    parser.add_argument("--accuracy", action="store_true", help="give every study an accuracy")
     arguments = parser.parse_args()
     work, counts = Path(tempfile.mkdtemp(prefix="wrom-trial-")), Counter()
     jobs, turns = arguments.jobs, multiprocessing.SimpleQueue()
@@ -108,7 +118,7 @@ def main():
         turns.put(turn)
     with ProcessPoolExecutor(jobs, None, _keep_to_own_cores, (turns, jobs)) as pool:
         for outcome, text in pool.map(
-            partial(try_seed, work, arguments.warm),
+            partial(try_seed, work, arguments.warm, arguments.accuracy),
             dict.fromkeys(s for r in arguments.seeds for s in r),
         ):
             counts[outcome] += 1

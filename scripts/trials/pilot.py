@@ -33,6 +33,14 @@ class Pilot:
         solution, outputs = self._reference.state(values)
         return outputs and self._measure(solution, outputs)
 
+    def far_out(self, column, score):
+        """The value so many deviations along a linear fit's slope; None if there is no solution."""
+        slopes = np.linalg.lstsq(self._scores[self._solved], self.values[:, column])[0][1:]
+        unit = special.ndtr(score * slopes / np.linalg.norm(slopes))[None]
+        (point,) = points_at(self._reference.case, self._names, unit)
+        solution, outputs = self._reference.state(dict(zip(self._names, point, strict=True)))
+        return outputs and self._measure(solution, outputs)[column]
+
     def near_quantile(self, column, level):
         """The value at the draw that a linear fit puts at this level; else the greatest so far."""
         slopes = np.linalg.lstsq(self._scores[self._solved], self.values[:, column])[0]

@@ -8,7 +8,6 @@ import pytest
 from tests.studies import mesh_file, run, square
 from tests.support import parallel
 from tests.truths import world
-from wrom_hpc import InputError
 
 
 def linear(parameters, correlation, **keys):
@@ -36,8 +35,10 @@ def test_normal_inputs_against_the_closed_form():
     assert output["sobol_first"] == pytest.approx(expected, abs=3e-3)
     assert output["sobol_total"] == pytest.approx(expected, abs=3e-3)
     assert np.corrcoef(result.model.sample(20_000).T)[0, 2] == pytest.approx(-0.8, abs=0.01)
-    with pytest.raises(InputError, match=r"a different study: .*correlation\.c\.a is -0\.8 there"):
-        linear(parameters, {"c": {"a": 0.1}}, reduction=reduction, folder=result.folder)
+    _, output = linear(parameters, {"c": {"a": 0.1}}, reduction=reduction, folder=result.folder)
+    assert output["std"] ** 2 == pytest.approx(
+        0.5**2 + 0.75**2 + 0.2 * 0.5 * 0.75 + alone, rel=2e-3
+    )
 
 
 @parallel(1)

@@ -34,12 +34,13 @@ def spot(**tables):
 @parallel(1, 2, 3)
 def test_a_tail_that_the_nodes_miss_is_named_with_the_key_that_mends_it():
     folder = new_path()
-    poor = spot(training={"rule": "gauss", "points": 5}, groups=world().size, folder=folder)
+    few = {"training": {"rule": "gauss", "points": 5}, "reduction": {"size": 5}}
+    poor = spot(**few, groups=world().size, folder=folder)
     (warning,) = poor.model.warnings
     assert re.search(r'0\.999 quantile of "p"', warning) and "probability above 0.2" in warning
     assert re.findall(r"\b[a-z]+\.[a-z.]+", warning)[0] == "training.points"
     assert stored(poor)["warnings"] == [warning] == poor.model.statistics()["warnings"]
-    assert 0 < poor.summary["extreme_solves"] <= 20
+    assert 0 < poor.summary["extreme_solves"] <= 30
     if world().size == 1:
         fine = {"interpolation": {"tolerance": 1e-7}}
         sound = spot(training={"rule": "gauss", "points": 24}, problem=fine)
@@ -135,10 +136,14 @@ def test_a_rare_regime_inside_the_bounds_is_found_by_the_error_bound():
     tables = {"training": {"rule": "gauss", "level": 2}}
     tables["statistics"] = {"samples": 8192, "quantiles": [0.5, 0.999], "thresholds": {"q": [2]}}
     tables["validation"] = {"samples": 8, "mesh_samples": 0}
-    result = run(problem, {"s": uniform(0.8, 1.2), "w": uniform(0, 1)}, **tables)
+    laws = {"s": uniform(0.8, 1.2), "w": uniform(0, 1)}
+    grown = run(problem, laws, **tables)  # its basis has room for the regime
+    assert stored(grown)["outputs"]["q"]["exceedance"]["2.0"] == pytest.approx(0.0058, rel=0.05)
+    assert grown.summary["stop_reason"] == "tail" and not grown.warned("model error")
+    result = run(problem, laws, **tables, reduction={"size": 1})
     assert result.warned("of its deviation", "probability above 2", "0.999 quantile", "training")
     output = stored(result)["outputs"]["q"]
-    assert 0.0058 < output["exceedance_interval"]["2.0"][1] < 0.03
+    assert 0.0058 < output["exceedance_interval"]["2.0"][1] < 0.04
     assert output["model_error"]["quantiles"]["0.5"] < 0.005
 
 

@@ -1,5 +1,6 @@
 """What a model says at the edges of its law and of its sample."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from wrom_hpc.online.uncertainty import replicates
 from wrom_hpc.online.uncertainty.assessment import Assessment
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors
+from wrom_hpc.online.uncertainty.questions import answers_of
 from wrom_hpc.reading.expressions import Expression
 from wrom_hpc.sampling import ParameterSpace, distribution_from_data
 from wrom_hpc.sampling.copula import Copula
@@ -110,18 +112,22 @@ def test_a_false_tail_is_an_error_of_the_deviation_and_does_not_widen_its_own_li
     full = np.where(reduced > 1, np.nan, reduced)
     comparison = Comparison(np.zeros((23, 0)), full, reduced, shares, 20, True)
     replicates = np.append(true, false).reshape(-1, 32).T
-    found = Assessment(data_of(formula_model("p0", 1)), comparison, 0, replicates, [0.5, 0.99])
+    found = Assessment(
+        data_of(formula_model("p0", 1)), comparison, 0, answers_of(replicates, [0.5, 0.99])
+    )
     errors = {each.what: each.error for each in found.model_excesses()}
-    assert errors["0.99 quantile"] == pytest.approx(found.quantiles[0][1] - 0.99, rel=0.05)
+    assert errors["0.99 quantile"] == pytest.approx(
+        found.quantiles[1].answer.value - 0.99, rel=0.05
+    )
     assert errors["deviation"] == pytest.approx(found.deviation, rel=0.5)
 
 
 def test_no_probability_is_zero_with_no_error():
     output = formula_model("p0", 1, (0, 1)).statistics(1000, thresholds={"f": [-1, 0.5, 2]})
     output = output["outputs"]["f"]
-    assert output["exceedance_interval"]["2.0"] == [0, 0.003]
-    assert output["exceedance_interval"]["-1.0"] == [0.997, 1]
-    assert min(output["sampling_error"]["exceedance"].values()) >= 1e-3
+    assert output["exceedance_interval"]["2.0"] == [0, 1e-10]
+    assert output["exceedance_interval"]["-1.0"] == [1 - 1e-10, 1]
+    assert min(output["sampling_error"]["exceedance"].values()) > 0
 
 
 @pytest.mark.parametrize("method", ["sobol", "monte-carlo"])
@@ -137,26 +143,24 @@ def test_the_interval_covers_rare_and_common_probabilities(method):
 
 def test_what_the_sample_cannot_reach_is_said():
     model = model_of([NORMAL] * 4)
-    assert not model.statistics(1000, thresholds={"f": [5]})["warnings"]
-    (warning,) = model.statistics(1000, quantiles=[0.99999])["warnings"]
-    assert (
-        "0.99999 quantile lies beyond" in warning and "statistics.samples to 1,000,000" in warning
-    )
-    (warning,) = model.statistics(2**19, thresholds={"f": [5]})["warnings"]
+    (warning,) = model.statistics(1000, quantiles=[1e-13])["warnings"]
+    assert "1e-13 quantile lies beyond" in warning and "a tail of 1e-10 or more" in warning
+    (warning,) = model.statistics(1000, thresholds={"f": [5]})["warnings"]
     assert "cut off 8.0e-06" in warning
+    assert float(re.search(r"about (\S+), not 0", warning)[1]) == pytest.approx(2.87e-7, rel=0.03)
 
 
 def test_a_quantile_that_the_default_bounds_move_is_named_and_wider_ones_mend_it():
     def far(law, level):
         """The quantile's error, in standard errors; and the warnings."""
-        result, key = model_of([law]).statistics(2**21, quantiles=[0.9999, level]), repr(level)
+        result, key = model_of([law]).statistics(2**19, quantiles=[0.9999, level]), repr(level)
         output = result["outputs"]["f"]
         error = abs(output["quantiles"][key] - stats.norm.ppf(level))
         return error / output["sampling_error"]["quantiles"][key], result["warnings"]
 
     for level in 1e-6, 0.999999:
         error, (warning,) = far(NORMAL, level)
-        assert error > 2 and f"beyond its {level:g} quantile" in warning
+        assert error > 2 and f"the {level:g} quantile" in warning and "4.75" in warning
     for law, level in (NORMAL | {"bounds": [-8, 8]}, 1e-6), (NORMAL, 0.99995):
         error, said = far(law, level)
         assert error < 3 and not said

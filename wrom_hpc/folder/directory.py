@@ -14,6 +14,7 @@ from typing import Any
 
 from wrom_hpc.errors import InputError
 from wrom_hpc.files import partial_path, write_text, writing
+from wrom_hpc.folder import earlier
 from wrom_hpc.folder.checkpoint_folders import (
     FORCED,
     FORCED_IN_JOB,
@@ -25,6 +26,7 @@ from wrom_hpc.folder.checkpoint_folders import (
 )
 from wrom_hpc.folder.identity import (
     agree,
+    changes_equations,
     command_digest,
     differences,
     identity_of,
@@ -71,6 +73,7 @@ class RunDirectory:
     Attributes:
         checkpoints: where this run keeps its work, which `claim` decides.
         stage: where its results are written, until they replace the folder's.
+        changes: the study's keys that have changed since the folder's work was done.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class RunDirectory:
         self.checkpoints = self._usual = path / "checkpoint"
         self.stage = partial_path(path / "results")
         self._record: dict[str, Any] = {}
+        self.changes: list[str] = []
         self._forced_command = ""
         self._lock: int | None = None
 
@@ -95,10 +99,34 @@ class RunDirectory:
         """The format of the work in a claimed folder, and the fingerprint of its problem."""
         return int(self._record["format_version"]), self._record.get("fingerprint", {})
 
-    def renew(self, fingerprint: dict[str, Any]) -> None:
-        """Note that the work is in today's format, and of this problem."""
+    def renew(self, fingerprint: dict[str, Any], changes: Sequence[str] = ()) -> Path | None:
+        """Note that the work is in today's format and of this problem, but for these `changes`.
+
+        If the study has grown, its earlier results are kept first, in the folder that is returned.
+        """
+        is_outgrown, kept = self._record.get("outgrown", False), None
+        if self.changes and not is_outgrown and self.holds_finished_run():
+            is_outgrown, kept = True, earlier.keep_results(self.path)
+        if self.changes:
+            with writing(self._usual):
+                (self._usual / FORCED).unlink(missing_ok=True)
         self._record = {"format_version": FORMAT_VERSION, "study": self._identity}
-        self._record["fingerprint"] = fingerprint
+        self.changes = list(changes)
+        self._record |= {
+            "fingerprint": fingerprint,
+            "changes": self.changes,
+            "outgrown": is_outgrown,
+        }
+        self._write_record()
+        return kept
+
+    def settle(self) -> None:
+        """Note that the folder's results are now those of the recorded study."""
+        if self._record.get("outgrown") and not self.is_replacement:
+            self._record["outgrown"] = False
+            self._write_record()
+
+    def _write_record(self) -> None:
         write_text(self.checkpoints / RECORD, json.dumps(self._record, indent=1))
 
     @property
@@ -132,7 +160,7 @@ class RunDirectory:
             self._resumes(self._usual, command)
         else:
             self._take_over()
-            if self._is_finished(study):
+            if not (self.changes or self._record.get("outgrown")) and self._is_finished(study):
                 return True
         require_room(self.path, planned_results(study, ranks))
         return False
@@ -190,10 +218,13 @@ class RunDirectory:
         elif has_work or (self.path / "rom.h5").exists():
             old = stored["study"]
             new = self._as_recorded(self._identity, stored["format_version"])
-            if keys := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
-                found = differences(old, new, keys)
+            keys = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+            if fixed := [key for key in keys if changes_equations(key, old)]:
+                found = differences(old, new, fixed)
                 raise InputError(f"{self.path} holds a different study: {found}. {_WAY_OUT}")
-            self._record = stored
+            if keys:
+                earlier.check_room(self.path)
+            self._record, self.changes = stored, sorted({*keys, *stored.get("changes", ())})
 
     def _is_finished(self, study: Study) -> bool:
         if not self.holds_finished_run() or not (summary := _read(self.path / "summary.json")):
@@ -222,13 +253,20 @@ class RunDirectory:
         stored = self._record.get("fingerprint", {})
         different = [name for name in stored if not agree(stored[name], fingerprint[name])]
         if different and not self._forced_command:
-            raise InputError(
-                f"{self.path} holds a run of this study with a different {different[0]}. {_WAY_OUT}"
-            )
+            raise self.other_problem(different[0])
         if different or not stored:
             self._begin(fingerprint)
         with writing(self._usual):
             (self._usual / FORCED_IN_JOB).unlink(missing_ok=True)
+
+    @property
+    def is_forced(self) -> bool:
+        return bool(self._forced_command)
+
+    def other_problem(self, part: str) -> InputError:
+        return InputError(
+            f"{self.path} holds a run of this study with a different {part}. {_WAY_OUT}"
+        )
 
     def _begin(self, fingerprint: dict[str, Any]) -> None:
         if self._forced_command and not self.is_replacement:

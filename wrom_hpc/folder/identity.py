@@ -15,6 +15,10 @@ _SNAPSHOT_KEYS = (
     "problem", "parameters", "correlation", "training", "solver.tolerance", "reduction.method",
     "reduction.weight",
 )  # fmt: skip
+# The keys that touch only the outputs, and those that leave the terms and the liftings alone.
+_OUTPUT_KEYS = ("problem.outputs.", "problem.boundaries.", "problem.regions.")
+_HARMLESS_KEYS = (*_OUTPUT_KEYS, "training.", "reduction.", "solver.")
+OF_OUTPUTS = frozenset(["set of outputs", "output"])  # parts of a fingerprint
 _RESULT_KEYS = ("reduction", "validation", "statistics")
 
 
@@ -45,6 +49,24 @@ def identity_of(study: Study) -> dict[str, Any]:
     return identity
 
 
+def changes_equations(key: str, stored: dict[str, Any]) -> bool:
+    """Whether a folder's solves are of no use once that key differs. A new group changes none."""
+    if key.startswith(("problem.boundaries.", "problem.regions.")):
+        return key in stored
+    is_free = key.startswith(("problem.outputs.", "problem.interpolation.")) or (
+        key.startswith("problem.fields.") and key.endswith(".cutoff")
+    )
+    return key.startswith("problem.") and not is_free
+
+
+def touches_only_outputs(keys: Sequence[str]) -> bool:
+    return all(key.startswith(_OUTPUT_KEYS) for key in keys)
+
+
+def moves_terms(keys: Sequence[str]) -> bool:
+    return not all(key.startswith(_HARMLESS_KEYS) for key in keys)
+
+
 def differences(stored: dict[str, Any], asked: dict[str, Any], keys: list[str]) -> str:
     def shown(value: Any) -> str:
         return "unset" if value is None else json.dumps(value)
@@ -61,7 +83,9 @@ def losses(stored: dict[str, Any], asked: dict[str, Any], summary: dict[str, Any
     lesser = {
         "reduction.size": asked.get("reduction.size", math.inf) < summary["basis_size"],
         "reduction.tolerance": asked.get("reduction.tolerance", 0)
-        > stored.get("reduction.tolerance", 0),
+        > stored.get("reduction.tolerance", 1 if "reduction.accuracy" in asked else 0),
+        "reduction.accuracy": asked.get("reduction.accuracy", 1)
+        > stored.get("reduction.accuracy", 1),
         "reduction.certify": asked["reduction.certify"] < stored["reduction.certify"],
         "reduction.duals": {*stored.get("reduction.duals", ())}
         - {*asked.get("reduction.duals", ())},

@@ -51,5 +51,7 @@ def staging(directory: RunDirectory, world: Any) -> Iterator[Path]:
 
 def publish(directory: RunDirectory, stage: Path) -> None:
     """Replace the results by the staged ones, unless those are unfinished and these are not."""
-    if (stage / "summary.json").exists() or not directory.holds_finished_run():
+    if (is_finished := (stage / "summary.json").exists()) or not directory.holds_finished_run():
         replace_results(directory.path, stage, directory.is_replacement)
+        if is_finished:
+            directory.settle()

@@ -25,6 +25,7 @@ from wrom_hpc.reduction.space import Space
 from wrom_hpc.runtime.collective import on_root, total
 from wrom_hpc.runtime.garbage import free_memory
 from wrom_hpc.runtime.team import Team
+from wrom_hpc.runtime.work import State
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.solvers.energy import Energy
 from wrom_hpc.solvers.nonsymmetric import NonsymmetricOperator
@@ -112,6 +113,13 @@ class LiftedModel(ABC):
     def _projected(self, systems: Systems, basis: np.ndarray) -> np.ndarray:
         matrices = (systems.matrix(theta) for theta in systems.thetas)
         return np.array([self.space.products(basis, multiply(each, basis)) for each in matrices])
+
+    def frame(self, points: np.ndarray) -> State:
+        """The liftings follow the parameters' distribution, which a later run may change."""
+        own, space = self.lifting, self.parameters
+        arrays = {"gammas": own.coefficients.lifting(points), "offsets": own.offsets}
+        values = {"parameters": space.to_data(), "correlation": space.copula.pairs}
+        return State(values, arrays, {"liftings": own.varying})
 
     def contrasts(self, points: np.ndarray) -> np.ndarray:
         return self.operator.contrasts(self.coefficients.operator(points))

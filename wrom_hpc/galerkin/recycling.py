@@ -26,6 +26,8 @@ class Recycler(Predictor):
     spared; and the `caution` by which its estimates are multiplied.
     """
 
+    choice = 16
+
     def __init__(self, full: AffineModel) -> None:
         self._full, self._team, self.margin = full, full.space.team, full.operator.margin
         self.values = {"frozen_at": None, "caution": 1.0}

@@ -48,8 +48,12 @@ class Fitting:
         decay: Decay,
         nodes: np.ndarray,
         coordinates: np.ndarray,
+        fineness: float = 1.0,
     ) -> None:
-        """`coordinates` are those in the basis of the snapshots at `nodes`."""
+        """`coordinates` are those in the basis of the snapshots at `nodes`, of which the first
+        count. The error is to be at most the `fineness`, however poor the basis.
+        """
+        self._fineness = fineness
         self._full, self._basis, self._decay = full, basis, decay
         self._team, self._fluxes = full.space.team, full.flux_indices
         self._signature = full.space.signature(basis)
@@ -63,11 +67,16 @@ class Fitting:
         if self._result is None:
             return State({"quadrature": None})
         data, arrays = self._result.to_data()
-        return State({"quadrature": data}, {**arrays, "modes": self._signature})
+        return State(
+            {"quadrature": data, "fineness": self._fineness}, {**arrays, "modes": self._signature}
+        )
 
     def restore(self, state: State) -> bool:
-        data = state.values["quadrature"]
-        if data and same_modes(self._signature, state.arrays["modes"]):
+        data, is_as_fine = (
+            state.values["quadrature"],
+            state.values.get("fineness", 1.0) == self._fineness,
+        )
+        if data and is_as_fine and same_modes(self._signature, state.arrays["modes"]):
             self._result = Quadrature.from_data(data, state.arrays)
         return self._result is not None
 
@@ -88,7 +97,8 @@ class Fitting:
         draws = self._full.parameters.sample(sum(_DRAWS), seed=0, stream=_STREAM)
         # Solutions that hardly differ from their liftings are a small difference of large sums.
         scale = candidates.scale = max(self._decay.scale, 0.1 * states.typical_gross)
-        tolerance = max(_SHARE * self._decay.error * self._decay.scale / (scale or 1.0), FINEST)
+        tolerance = _SHARE * self._decay.error * self._decay.scale / (scale or 1.0)
+        tolerance = max(min(tolerance, self._fineness), FINEST)
         # Fresh draws fare worse than those that were fitted.
         self._firmness, best, goal, extremes = 1.0, None, 0.5 * tolerance, None
         for self._done, points in enumerate(np.split(draws, np.cumsum(_DRAWS)[:-1])):

@@ -58,6 +58,10 @@ class AffineReductor(Reductor[AffineModel]):
             )
 
     @property
+    def stage(self) -> str:
+        return "greedy" if self.study.reduction.method == "greedy" else super().stage
+
+    @property
     def _share(self) -> float:
         return _GREEDY_SHARE if self.study.reduction.method == "greedy" else super()._share
 
@@ -67,9 +71,7 @@ class AffineReductor(Reductor[AffineModel]):
     def _greedy(self) -> Greedy:
         with self.supervisor.progress.phase("greedy"):
             greedy = self._new_greedy(bounds := Bounds(self.full))
-        self.supervisor.restore("greedy", greedy)
-        with self._counting():
-            self.supervisor.complete("greedy", greedy)
+        self._complete(greedy, "greedy")
         self._table = bounds.table
         return greedy
 
@@ -83,6 +85,12 @@ class AffineReductor(Reductor[AffineModel]):
     def steps(self) -> dict[str, Step]:
         steps: dict[str, Step] = {"certificate": self._certified} if self.proves(self.study) else {}
         return steps | ({"duals": self._corrected} if self.study.reduction.duals else {})
+
+    def improved(self, model: ModelData) -> ModelData:
+        for name, step in self.steps().items():
+            with self.supervisor.progress.phase(name):
+                model = step(model)
+        return model
 
     def _certified(self, model: ModelData) -> ModelData:
         return certified(self.full, self.basis, model, self._table, self.supervisor)
@@ -98,7 +106,7 @@ class AffineReductor(Reductor[AffineModel]):
         for name, adjoint in zip(
             dict.fromkeys(self.study.reduction.duals or ()), self.adjoints(), strict=True
         ):
-            dual, bound = adjoint.reduce(), None
+            dual, bound = adjoint.reduce(self.recipe), None
             self.supervisor.progress.say(f"dual of {show(name)}: {dual.size} modes")
             if model.estimator:
                 bound = adjoint._certified(dual).estimator

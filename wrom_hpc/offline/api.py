@@ -90,7 +90,7 @@ def execute(request: Request, doubts: list[str]) -> ReducedModel:
                 check_memory(study, world, request.groups)
                 team = Team(world, request.groups)
                 with default_options(study.solver.petsc):
-                    reduce_study(
+                    finished = reduce_study(
                         Session(
                             request,
                             study,

@@ -23,7 +23,7 @@ import numpy as np
 
 from wrom_hpc.folder.checkpoint_folders import all_checkpoints, of_stage, remove_checkpoint
 from wrom_hpc.folder.directory import FORMAT_VERSION, RunDirectory
-from wrom_hpc.folder.identity import agree, flattened
+from wrom_hpc.folder.identity import OF_OUTPUTS, agree, flattened, touches_only_outputs
 from wrom_hpc.folder.recognition import json_object
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.work import State
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
     from wrom_hpc.offline.reductor import Reductor
 
 _BASES = ("snapshots", "greedy")  # the stages that hold solves
-_PROBED = 8  # snapshots, which are solved again to see whether they still hold
 
 
 def as_recorded(identity: dict[str, Any], version: int) -> dict[str, Any]:
@@ -54,14 +53,16 @@ def migrate(
         return
     changed = {name for name in marks if not agree(stored.get(name), marks[name])}
     is_users = study.problem is None or study.problem.kind == "python"
-    if changed and (is_users or next(iter(marks)) in changed):
+    if changed - OF_OUTPUTS and (is_users or next(iter(marks)) in changed):
         return  # another problem, or mesh, which `record` refuses or replaces
     has_level = len(full.lifting.vectors) > len(full.discretisation.boundary_values)
     changed |= {"level"} if version == 1 and has_level else set()
+    keys = on_root(world, lambda: directory.changes)
+    changed |= set() if touches_only_outputs(keys) else {"study"}
     with reductor.supervisor.progress.phase("checkpoint"):
-        _migrate_solves(store, reductor, holds=changed <= {"output"})
+        _migrate_solves(store, reductor, changed - OF_OUTPUTS)
         for adjoint in reductor.adjoints():
-            _migrate_solves(store, adjoint, holds=not changed)
+            _migrate_solves(store, adjoint, changed)
     # The rest is of the old outputs and the old quadrature.
     stale = bool(changed or full.discretisation.problem.nonaffine)
     on_root(world, partial(_conclude, directory, marks, stale))
@@ -78,8 +79,8 @@ def _conclude(directory: RunDirectory, marks: dict[str, Any], stale: bool) -> No
     directory.renew(marks)
 
 
-def _migrate_solves(store: Store, reductor: Reductor[Any], holds: bool) -> None:
-    """`holds`: the affine terms and the liftings are the old ones."""
+def _migrate_solves(store: Store, reductor: Reductor[Any], changed: set[str]) -> None:
+    """Unless something has `changed`, the affine terms and the liftings are the old ones."""
     prefix, space = reductor.supervisor.prefix, reductor.full.space
     for stage in *_BASES, "certificate":
         if (state := store.load(prefix + stage)) is None or "points" in state.arrays:
@@ -90,15 +91,15 @@ def _migrate_solves(store: Store, reductor: Reductor[Any], holds: bool) -> None:
         state = replace(state, values={"dual_norm": 0.0} | state.values)
         if stage == "certificate":
             store.save(prefix + stage, state)
-        elif "coordinates" in state.arrays:
+        elif "coordinates" in state.arrays and "study" not in changed:
             store.save(prefix + stage, _with_points(reductor, state))
-        elif holds and not reductor.full.discretisation.problem.nonaffine:
+        elif not changed and not reductor.full.discretisation.problem.nonaffine:
             store.save(prefix + stage, _continued(reductor, state))
         else:
             reductor.predictor = reductor.new_predictor()  # even if the study does not recycle
-            own = "snapshots" if reductor.full.discretisation.problem.nonaffine else stage
             store.save(
-                prefix + own, _as_start(reductor, vectors.get("span", vectors.get("basis")))[0]
+                prefix + reductor.stage,
+                _as_start(reductor, vectors.get("span", vectors.get("basis")))[0],
             )
 
 
@@ -107,11 +108,15 @@ def _snapshots(reductor: Reductor[Any], span: np.ndarray, solves: int) -> State:
     nothing = np.zeros((0, 0))
     values = {"solves": solves, "predictor": {}, "dual_norm": 0.0, "next": 0}
     values |= {"chosen": [], "useful": [], "estimates": []}
-    arrays = {"points": reductor.points[:0], "coordinates": nothing, "failed": np.zeros(0, bool)}
+    arrays = {
+        "points": reductor.recipe.points[:0],
+        "coordinates": nothing,
+        "failed": np.zeros(0, bool),
+    }
     arrays |= dict.fromkeys(["positive", "negative", "table", "modes"], nothing) | {
         "norms": np.zeros(0)
     }
-    done = reductor.weights == 0
+    done = reductor.recipe.weights == 0
     done[0] &= reductor.study.reduction.method == "pod"
     return State(values, arrays | {"done": done}, {"span": span})
 
@@ -132,41 +137,31 @@ def _continued(reductor: Reductor[Any], old: State) -> State:
 
 def _as_start(reductor: Reductor[Any], vectors: Any) -> tuple[State, np.ndarray]:
     """A span that holds these vectors and any change of the level; and their coordinates in it."""
+    from wrom_hpc.offline.stored_snapshots import absorbed
     from wrom_hpc.reduction.span import Span
 
     full, span = reductor.full, Span(reductor.full.space)
     level = full.lifting.vectors[len(full.discretisation.boundary_values) :]
-    rows = np.vstack([vectors, level]) * full.space.free
-    blocks = [
-        span.extend(each, 1e-12 * full.space.norms(each))
-        for each in np.array_split(rows, len(rows) // 32 + 1)
-        if len(each)
-    ]
-    padded = [np.pad(each, [(0, 0), (0, span.size - each.shape[1])]) for each in blocks]
-    return _snapshots(reductor, span.vectors, 0), np.vstack([np.zeros((0, span.size)), *padded])[
-        : len(vectors)
-    ]
+    coordinates = absorbed(span, full, np.vstack([vectors, level]))
+    return _snapshots(reductor, span.vectors, 0), coordinates[: len(vectors)]
 
 
 def _with_points(reductor: Reductor[Any], old: State) -> State:
     """A run with a quadrature, which solved its nodes in a known order and kept each solution."""
-    full, space, count = reductor.full, reductor.full.space, old.values["solves"]
-    order = np.random.default_rng(0).permutation(np.flatnonzero(reductor.weights))
-    points = reductor.points[order if reductor.study.reduction.method == "pod" else [0, *order]][
-        :count
-    ]
+    from wrom_hpc.offline.stored_snapshots import still_hold
+    from wrom_hpc.reduction.snapshots import Snapshots
+
+    count = old.values["solves"]
+    order = np.random.default_rng(0).permutation(np.flatnonzero(reductor.recipe.weights))
+    points = reductor.recipe.points[
+        order if reductor.study.reduction.method == "pod" else [0, *order]
+    ][:count]
     failed = np.isin(np.arange(count), old.values.get("failed", []))
     new, mixing = _as_start(reductor, old.vectors["span"])
     coordinates = old.arrays["coordinates"] @ mixing
 
-    probed, tolerance = np.flatnonzero(~failed)[:_PROBED], reductor.study.solver.tolerance
-    stored = coordinates[probed] @ new.vectors["span"]
-    solutions, labels = stored.copy(), ["a stored node"] * len(probed)
-    errors = space.team.together(
-        lambda: full.solve(points[probed], solutions, tolerance, labels, True)
-    )
-    allowed = 10 * (np.fmax(errors, tolerance) * space.norms(stored) + space.noise)
-    if not space.team.agree((space.norms(solutions - stored) <= allowed).all()):
-        return new
     arrays = {"points": points, "coordinates": coordinates, "failed": failed}
-    return State(new.values | {"solves": count}, new.arrays | arrays, new.vectors)
+    whole = State(new.values | {"solves": count}, new.arrays | arrays, new.vectors)
+    tolerance = reductor.study.solver.tolerance
+    (snapshots := Snapshots(reductor.full, tolerance)).restore(whole)
+    return whole if still_hold(snapshots, tolerance) else new

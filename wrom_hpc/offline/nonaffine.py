@@ -17,13 +17,14 @@ from wrom_hpc.offline.reductor import Reductor, Step
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.reduction.greedy import Distances, Greedy, greedy_label
-from wrom_hpc.reduction.training import Predictor, Training
+from wrom_hpc.reduction.training import Predictor, Training, shuffled
 from wrom_hpc.reduction.validation import draws, model_guesses, outputs_or_nan
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.work import finish
 from wrom_hpc.study import Study
 
 _STARTS = 12  # draws at which the start of time is varied
+_SPECIAL = 80  # such nodes, the latest, lead those that a quadrature is fitted to
 
 
 class QuadratureReductor(Reductor[NonAffineModel]):
@@ -38,40 +39,48 @@ class QuadratureReductor(Reductor[NonAffineModel]):
     def new_predictor(self) -> Predictor:
         return RoughModel(self.full)
 
+    @property
+    def _wanted(self) -> np.ndarray:
+        """The weights, but with the point at which a greedy starts."""
+        weights = self.recipe.weights
+        return np.append(1.0, weights[1:]) if self.study.reduction.method == "greedy" else weights
+
     def _greedy(self) -> Greedy:
         """Every node is solved, as there is no cheap residual to choose nodes by."""
-        wanted = np.append(1.0, self.weights[1:])
-        self._train(Training(self.snapshots, self.predictor, self.points, wanted, greedy_label))
+        self._train(
+            Training(self.snapshots, self.predictor, self.recipe.points, self._wanted, greedy_label)
+        )
         with self.supervisor.progress.phase("greedy"):
             finish(greedy := self._new_greedy(Distances()))
         return greedy
 
     def _project(self) -> ModelData:
-        snapshots, progress = self.snapshots, self.supervisor.progress
-        rows, weights = snapshots.rows_of(self.points), np.zeros(len(snapshots.points))
-        np.add.at(weights, rows[rows >= 0], self.weights[rows >= 0])
-        points, coordinates, weights = (
-            each[~snapshots.failed] for each in (snapshots.points, snapshots.coordinates, weights)
+        snapshots, progress, recipe = self.snapshots, self.supervisor.progress, self.recipe
+        order = shuffled(np.flatnonzero(self._wanted))
+        rows = snapshots.rows_of(recipe.points[order])
+        order, rows = order[~snapshots.failed[rows]], rows[~snapshots.failed[rows]]
+        points, coordinates = snapshots.points[rows], snapshots.coordinates[rows]
+        weights = recipe.weights[order]
+        first = np.argsort(
+            order < len(recipe.points) - min(recipe.special, _SPECIAL), kind="stable"
         )
-        super().release()
+        if not self.keeps_learning:  # the fit needs their memory
+            self.release()
         del snapshots
         with progress.phase("quadrature"):
             decay = on_root(
                 self.full.space.team.world, lambda: decay_of(coordinates, weights, self.modes)
             )
-            fitting = Fitting(self.full, self.basis, decay, points, coordinates @ self.modes.T)
+            states = points[first], coordinates[first] @ self.modes.T
+            fitting = Fitting(self.full, self.basis, decay, *states, recipe.fineness)
         self.supervisor.finish("quadrature", fitting)
         model, own = fitting.model, quadrature_of(fitting.model).quadrature
-        progress.say(f"quadrature: {model.system.facts()['Quadrature']}")
         self.facts["quadrature"] = {"points": own.count, "error": own.error}
         indicator = decay.indicator(own.error * own.scale / (decay.scale or 1.0))
         return replace(model, estimator=indicator if self.study.reduction.certify else None)
 
     def guesses(self, model: ModelData, points: np.ndarray) -> np.ndarray:
         return model_guesses(self.full.space, self.basis, model, points)
-
-    def release(self) -> None:
-        """The snapshots went before the quadrature's fit, which needs their memory."""
 
 
 class NonlinearReductor(QuadratureReductor):

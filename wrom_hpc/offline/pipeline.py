@@ -11,7 +11,9 @@ from wrom_hpc.errors import InputError, TooFewCells
 from wrom_hpc.folder.checkpoints import Store
 from wrom_hpc.folder.fingerprint import fingerprint
 from wrom_hpc.offline import mesh_check
+from wrom_hpc.offline.aiming.course import Course, course_of
 from wrom_hpc.offline.classes import class_of
+from wrom_hpc.offline.growth import changed_parts, grow
 from wrom_hpc.offline.migration import migrate
 from wrom_hpc.offline.reductor import Reductor
 from wrom_hpc.offline.results import write_results
@@ -20,8 +22,14 @@ from wrom_hpc.offline.session import Session
 from wrom_hpc.offline.steps import Steps
 from wrom_hpc.offline.summary import metadata_of
 from wrom_hpc.offline.verdict import Evidence, basis_in_words, tolerance_in_words
+from wrom_hpc.online.data import Checks, ModelData
 from wrom_hpc.online.kernel import compiled_solver
-from wrom_hpc.online.uncertainty.replicates import check_sample_memory, check_thresholds
+from wrom_hpc.online.uncertainty.replicates import (
+    check_sample_memory,
+    check_thresholds,
+    settings_of,
+)
+from wrom_hpc.online.uncertainty.sampled import Sampled
 from wrom_hpc.problems.build import Built, build_problem, resolve_problem
 from wrom_hpc.problems.formulation import Formulation
 from wrom_hpc.runtime.collective import on_root, once_a_node
@@ -31,8 +39,8 @@ from wrom_hpc.runtime.team import Team
 from wrom_hpc.sampling import ParameterSpace
 
 
-def reduce_study(session: Session) -> None:
-    """Do the run. If it seems finished, only check that the problem is the same. Collective."""
+def reduce_study(session: Session) -> bool:
+    """Do the run; whether it was finished already, with this very problem. Collective."""
     study, progress = session.study, session.progress
     with progress.phase("mesh"):
         session, (problem, parameters) = _problem(session)
@@ -43,39 +51,15 @@ def reduce_study(session: Session) -> None:
     )
     mesh_samples, unmeasured = mesh_check.plan(study, problem)
     if (reductor := _reductor(session, problem, parameters)) is None:
-        return
-    full, facts = reductor.full, reductor.facts
-
-    # The model, which is saved at once, and again after each step that improves it.
-    model = reductor.reduce()
-    progress.say(basis_in_words(model.size, facts["stop_reason"]))
-    model = replace(
-        model, metadata=metadata_of(study, problem, facts) | {"no_mesh_error": unmeasured or None}
-    )
-    with progress.phase("projection"):
-        model = full.with_noise(reductor.basis, model, study.solver.tolerance)
-    improving = reductor.steps()
-    if study.validation.samples:
-        improving["validation"] = lambda model: validated(reductor, model)
-    evidence = Evidence(study, [each.may_cancel for each in full.outputs.values()])
-    steps = Steps(session, reductor.supervisor, evidence, [*improving], mesh_samples)
-    steps.save(model)
-    facts["validation_solves"] = facts["extreme_solves"] = 0
-    for name, step in improving.items():
-        with steps.attempt(name):
-            model = step(model)
-        steps.save(model)
-    if words := tolerance_in_words(model, study):
-        progress.say(words)
-
-    # Its statistics, with full solves where they come from, and on finer meshes.
-    replicates = extremes = None
-    if study.statistics.samples:
-        with steps.attempt("samples", "statistics"):
-            replicates = shared_samples(model, session.team.world, progress)
-    if replicates is not None and study.validation.samples:
-        with steps.attempt("extremes", "validation"):
-            model, extremes = with_checks(reductor, model, replicates)
+        return True
+    course = course_of(reductor, mesh_samples)
+    reduced: ModelData | None = course.first()
+    while reduced is not None:
+        facts = metadata_of(study, problem, reductor.facts) | {"no_mesh_error": unmeasured or None}
+        steps, model, sampled, extremes = _measured(
+            session, reductor, replace(reduced, metadata=facts), course, mesh_samples
+        )
+        reduced = None if steps.has_failed else course.better(model, sampled)
     reductor.release()
     if mesh_samples:
         with steps.attempt("refinement"):
@@ -83,9 +67,45 @@ def reduce_study(session: Session) -> None:
         steps.save(model)
     elif study.validation.samples and study.validation.mesh_samples is None:
         progress.say(f"the error that the mesh makes is not measured: {unmeasured}")
-    facts["mesh_samples"] = 0 if model.mesh_outputs is None else mesh_samples
-    write_results(session, steps, reductor, model, replicates)
+    reductor.facts["mesh_samples"] = 0 if model.mesh_outputs is None else mesh_samples
+    write_results(session, steps, reductor, model, sampled)
     steps.raise_failures()
+    return False
+
+
+def _measured(
+    session: Session, reductor: Reductor[Any], model: ModelData, course: Course, mesh_samples: int
+) -> tuple[Steps, ModelData, Sampled | None, Checks | None]:
+    """A model with its bound and validation, its samples, and those for the mesh check.
+
+    It is saved at once, and again after each step that improves it.
+    """
+    study, progress, full = session.study, session.progress, reductor.full
+    progress.say(basis_in_words(model.size, reductor.facts["stop_reason"]))
+    if "Quadrature" in (facts := model.system.facts()):
+        progress.say(f"quadrature: {facts['Quadrature']}")
+    with progress.phase("projection"):
+        model = full.with_noise(reductor.basis, model, study.solver.tolerance)
+    improving = reductor.steps()
+    if study.validation.samples:
+        improving["validation"] = lambda model: validated(reductor, model, course.spent)
+    evidence = Evidence(study, [each.may_cancel for each in full.outputs.values()])
+    steps = Steps(session, reductor.supervisor, evidence, [*improving], mesh_samples)
+    steps.save(model)
+    for name, step in improving.items():
+        with steps.attempt(name):
+            model = step(model)
+        steps.save(model)
+    if words := tolerance_in_words(model, study):
+        progress.say(words)
+    sampled = extremes = None
+    if study.statistics.samples:
+        with steps.attempt("samples", "statistics"):
+            sampled = shared_samples(model, settings_of(model), session.team.world, progress)
+    if sampled is not None and study.validation.samples:
+        with steps.attempt("extremes", "validation"):
+            model, extremes = with_checks(reductor, model, sampled)
+    return steps, model, sampled, extremes
 
 
 def _problem(session: Session) -> tuple[Session, Built]:
@@ -137,12 +157,15 @@ def _reductor(
         marks = fingerprint(full)
         free_memory(team.comm)
     if session.seems_finished:
-        on_root(team.world, lambda: directory.record(marks))
-        return None
+        if not on_root(team.world, lambda: changed_parts(directory, marks)):
+            return None
+        del full
+        return _reductor(replace(session, seems_finished=False), problem, parameters)
     store = Store(directory.checkpoints, team, full.space.keys)
     supervisor = Supervisor(store, team, progress, session.stop, study.checkpoint.seconds)
     reductor = kind.reductor(full, study, training_set, supervisor)
     reductor.examine()
     migrate(directory, store, reductor, marks)
+    grow(directory, store, reductor, marks)
     on_root(team.world, lambda: directory.record(marks))
     return reductor

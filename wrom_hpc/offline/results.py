@@ -20,7 +20,8 @@ from wrom_hpc.offline.summary import summary_of
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.model import ReducedModel
 from wrom_hpc.online.storage import write_model
-from wrom_hpc.online.uncertainty.replicates import Replicate, reduced_moments, settings_of
+from wrom_hpc.online.uncertainty.replicates import reduced_moments
+from wrom_hpc.online.uncertainty.sampled import Sampled
 from wrom_hpc.online.uncertainty.statistics import statistics
 from wrom_hpc.report import FieldPicture, write_report
 from wrom_hpc.runtime.collective import on_root
@@ -33,14 +34,14 @@ def write_results(
     steps: Steps,
     reductor: Reductor[Any],
     model: ModelData,
-    replicates: list[Replicate] | None,
+    sampled: Sampled | None,
 ) -> None:
     """They are staged, and replace the folder's all at once. Collective."""
     team, world, full, basis = session.team, session.team.world, reductor.full, reductor.basis
     numbers = moments = picture = None
-    if replicates is not None:
+    if sampled is not None:
         with steps.attempt("statistics"):
-            numbers, moments = on_root(world, lambda: _statistics(model, replicates))
+            numbers, moments = on_root(world, lambda: _statistics(model, sampled))
     model = steps.judged(model, numbers)
     with staging(session.directory, world) as stage:
         if moments is not None:
@@ -78,9 +79,9 @@ def write_results(
         on_root(world, finish)
 
 
-def _statistics(model: ModelData, replicates: list[Replicate]) -> tuple[dict[str, Any], Moments]:
+def _statistics(model: ModelData, sampled: Sampled) -> tuple[dict[str, Any], Moments]:
     """statistics.json and the solution's moments."""
-    return statistics(model, settings_of(model), replicates), reduced_moments(model, replicates)
+    return statistics(model, sampled), reduced_moments(model, sampled.replicates)
 
 
 def _draw(

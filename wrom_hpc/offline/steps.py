@@ -48,6 +48,10 @@ class Steps:
         self.missing = [name for name, is_wanted in wanted.items() if is_wanted]
         self._saved = Path()
 
+    @property
+    def has_failed(self) -> bool:
+        return bool(self._failures)
+
     @contextmanager
     def attempt(self, name: str, phase: str = "") -> Iterator[None]:
         """Run a step in its phase. If it fails on all ranks, note that and go on."""

@@ -14,6 +14,7 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty.assessment import Assessment
 from wrom_hpc.online.uncertainty.doubts import Findings, doubts
 from wrom_hpc.online.uncertainty.model_error import Comparison, relative_error
+from wrom_hpc.online.uncertainty.questions import answers_of
 from wrom_hpc.study import Study
 
 _DRAWS = 255  # that stand in for the statistics, where those have fewer samples
@@ -23,6 +24,10 @@ _STOPS = {
     "tolerance": "the training set needs no more for reduction.tolerance",
     "rank": "the snapshots span no more, to solver.tolerance",
     "exhaustion": "the training set is exhausted, as no node adds anything",
+    "accuracy": "the fewest that reach reduction.accuracy",
+    "tail": "as many as the small probabilities need",
+    "stall": "more of them hardly lessen the error",
+    "mesh": "the mesh's error is by now far larger than theirs",
 }
 
 
@@ -99,7 +104,8 @@ def _cloud(model: ModelData) -> np.ndarray:
 def _findings(model: ModelData, cloud: np.ndarray) -> Findings:
     solved, comparison = ~np.isnan(cloud).any(axis=1), Comparison.of(model)
     outputs = [
-        Assessment(model, comparison, index, [cloud[solved, index]]) for index in model.asked
+        Assessment(model, comparison, index, answers_of([cloud[solved, index]]))
+        for index in model.asked
     ]
     for each in outputs:
         each.tail_count = None  # no statistics were asked for

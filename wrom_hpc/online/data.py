@@ -212,6 +212,15 @@ class ModelData:
         """The outputs, (M, S)."""
         return self.results(points, size)[1]
 
+    def values_or_nan(self, points: np.ndarray) -> np.ndarray:
+        """Also NaN where a coefficient is not finite, which it need not be on the very bounds."""
+        try:
+            return self.values(points)
+        except InputError:
+            if len(points) == 1:
+                return np.full((1, len(self.outputs)), np.nan)
+            return np.concatenate([*map(self.values_or_nan, np.array_split(points, 2))])
+
     def jacobians(self, points: np.ndarray, size: int) -> np.ndarray:
         """The outputs' exact derivatives, (M, K, S). A point without any is an error."""
         found = np.empty((len(self.outputs), *points.shape[::-1]))

@@ -14,6 +14,7 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.points import CHUNK, as_array, check_values
 from wrom_hpc.online.storage import read_model
 from wrom_hpc.online.uncertainty.replicates import settings_of
+from wrom_hpc.online.uncertainty.sampled import Sampled
 from wrom_hpc.online.uncertainty.statistics import statistics
 from wrom_hpc.sampling.space import generator
 
@@ -134,7 +135,8 @@ class ReducedModel:
         the study that built this model.
         """
         given = {"samples": samples, "seed": seed, "method": method, "quantiles": quantiles}
-        return statistics(self._data, settings_of(self._data, **given, thresholds=thresholds))
+        settings = settings_of(self._data, **given, thresholds=thresholds)
+        return statistics(self._data, Sampled.of(self._data, settings))
 
     def _evaluate(
         self,

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from wrom_hpc.reduction.space import Space
+from wrom_hpc.runtime.work import State
 from wrom_hpc.sampling import ParameterSpace
 
 
@@ -61,6 +62,9 @@ class FullModel(Protocol):
         self, points: np.ndarray, solutions: np.ndarray, tolerance: float, labels: Sequence[str]
     ) -> Iterator[tuple[slice, Solved]]:
         """The like, part by part, to check a reduced model: with no approximation that it has."""
+
+    def frame(self, points: np.ndarray) -> State:
+        """What must be stored beside the solutions at these points, to make them whole again."""
 
     def contrasts(self, points: np.ndarray) -> np.ndarray:
         """About how far the norm of those errors is from a multiple of the space's. Local."""

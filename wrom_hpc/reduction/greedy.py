@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from wrom_hpc.reduction.snapshots import Snapshots
+from wrom_hpc.reduction.snapshots import Snapshots, digest
 from wrom_hpc.reduction.training import Predictor
 from wrom_hpc.runtime.work import State
 
@@ -159,6 +159,7 @@ class Greedy:
         own, others = self.snapshots.state(), self._errors.state()
         values = {"chosen": self._chosen, "useful": self._useful, "estimates": self._estimates}
         values = own.values | others.values | values | {"next": self._next}
+        values["nodes"] = digest(self._points, self._weights)
         return State(
             values,
             own.arrays | others.arrays | {"modes": self._modes},
@@ -166,7 +167,11 @@ class Greedy:
         )
 
     def restore(self, state: State) -> bool:
+        """Of any other work it takes the snapshots."""
         self.snapshots.restore(state)
+        own = digest(self._points, self._weights)
+        if state.values.get("nodes", own) != own or "chosen" not in state.values:
+            return True
         self._errors.restore(state)
         self._chosen, self._estimates = state.values["chosen"], state.values["estimates"]
         self._useful, self._next = state.values["useful"], state.values["next"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,11 @@ _SOLVER, _DROPPED = 0.3, 0.4
 _ROUND_OFF = 1e-14
 
 
+def digest(*arrays: np.ndarray) -> str:
+    """Of nodes and weights, by which stored work is known as that on the same ones."""
+    return hashlib.sha256(b"".join(map(np.ndarray.tobytes, arrays))).hexdigest()[:16]
+
+
 class Snapshots:
     """Each is within `tolerance` of the solution at its point. Collective over all groups.
 
@@ -27,11 +33,15 @@ class Snapshots:
 
     def __init__(self, full: FullModel, tolerance: float) -> None:
         self.full, self.tolerance, self.span = full, tolerance, Span(full.space)
-        self.points, self.solves = np.zeros((0, full.parameters.dimension)), 0
-        self.failed = np.zeros(0, dtype=bool)
-        self._blocks: list[np.ndarray] = []
+        self.solves = 0
+        self.forget_points()
         # The least true error so far. Solves are checked until one has met the tolerance.
         self._floor = np.inf
+
+    def forget_points(self) -> None:
+        """Keep only the span, for the guesses that it gives."""
+        self.points = np.zeros((0, self.full.parameters.dimension))
+        self.failed, self._blocks = np.zeros(0, dtype=bool), list[np.ndarray]()
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -54,7 +64,9 @@ class Snapshots:
 
     def state(self) -> State:
         arrays = {"points": self.points, "coordinates": self.coordinates, "failed": self.failed}
-        return State({"solves": self.solves}, arrays, {"span": self.span.vectors})
+        frame = self.full.frame(self.points)
+        values = frame.values | {"solves": self.solves, "tolerance": self.tolerance}
+        return State(values, arrays | frame.arrays, {"span": self.span.vectors} | frame.vectors)
 
     def restore(self, state: State) -> None:
         self.solves = state.values["solves"]
@@ -64,7 +76,7 @@ class Snapshots:
 
     def solve(self, points: np.ndarray, solutions: np.ndarray, labels: Sequence[str]) -> np.ndarray:
         """Add the snapshots at these points, from guesses (B, n), and return their coordinates."""
-        full, space, team = self.full, self.full.space, self.full.space.team
+        full, team = self.full, self.full.space.team
         errors, own = np.zeros(len(points)), slice(team.group, None, team.groups)
         tolerance = _SOLVER * self.tolerance
         confirm = self._floor > tolerance
@@ -77,6 +89,14 @@ class Snapshots:
         solutions[failed], errors[failed] = 0.0, 0.0
         if confirm:
             self._floor = errors[errors > 0].min(initial=self._floor)
+        self.solves += len(points)
+        return self.add(points, solutions, errors, failed)
+
+    def add(
+        self, points: np.ndarray, solutions: np.ndarray, errors: np.ndarray, failed: np.ndarray
+    ) -> np.ndarray:
+        """The like for `solutions` that are known, with their relative `errors`."""
+        full, space = self.full, self.full.space
         images = space.images(solutions)
         # A solve that has stalled within its round-off raises only its own allowance.
         shares = _DROPPED * np.maximum(self.tolerance, errors) / np.sqrt(full.contrasts(points))
@@ -85,5 +105,4 @@ class Snapshots:
             self.span.extend(solutions, np.maximum(allowances, space.noise), images)
         )
         self.points, self.failed = np.vstack([self.points, points]), np.append(self.failed, failed)
-        self.solves += len(points)
         return self._blocks[-1]

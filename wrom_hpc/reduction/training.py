@@ -10,7 +10,7 @@ import numpy as np
 
 from wrom_hpc.errors import WromError
 from wrom_hpc.reduction.pod import SnapshotOperator
-from wrom_hpc.reduction.snapshots import Snapshots
+from wrom_hpc.reduction.snapshots import Snapshots, digest
 from wrom_hpc.runtime.work import State
 
 BATCH = 8  # solves of one group at a time
@@ -36,10 +36,11 @@ class Predictor:
 
     Attributes:
         margin: the share of the snapshots' tolerance that their span must be exact to.
+        choice: among how many points it can pick one to solve, at little cost.
         values: what a checkpoint has to keep of it.
     """
 
-    margin = 1.0
+    margin, choice = 1.0, 1
 
     def __init__(self) -> None:
         self.values: dict[str, Any] = {}
@@ -66,12 +67,19 @@ def node_label(index: int) -> str:
     return f"training node {index + 1}"
 
 
+def shuffled(nodes: np.ndarray) -> np.ndarray:
+    """The order of a pass, since neighbours in a tensor rule differ in few parameters."""
+    return np.random.default_rng(0).permutation(nodes)
+
+
 class Training:
     """As `Work`. It adds to `snapshots` what the nodes need, and the result is `operator`.
 
     A node that needs no solve leaves only its share of that operator, so memory does not grow with
     the rule. Other weights take another pass, which repeats no solve.
     """
+
+    _is_whole = True  # no further nodes will follow
 
     def __init__(
         self,
@@ -84,18 +92,26 @@ class Training:
         self.snapshots, self.predictor = snapshots, predictor
         self._nodes, self._weights, self._label = nodes, weights, label
         self.total, self._done = len(weights), weights == 0
-        self.operator = SnapshotOperator.empty()
+        self.operator, self._digest = SnapshotOperator.empty(), digest(nodes, weights)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether all its nodes are among the snapshots already."""
+        return bool((self.snapshots.rows_of(self._nodes[~self._done]) >= 0).all())
 
     def state(self) -> State:
         own = self.snapshots.state()
         arrays = own.arrays | vars(self.operator) | {"done": self._done}
-        return State(own.values | {"predictor": self.predictor.values}, arrays, own.vectors)
+        values = {"predictor": self.predictor.values, "nodes": self._digest}
+        return State(own.values | values, arrays, own.vectors)
 
     def restore(self, state: State) -> bool:
+        """Of any other work it takes the snapshots."""
         self.snapshots.restore(state)
-        self.predictor.values |= state.values["predictor"]
-        self.operator = SnapshotOperator(state.arrays["positive"], state.arrays["negative"])
-        self._done = state.arrays["done"]
+        self.predictor.values |= state.values.get("predictor", {})
+        if state.values.get("nodes", self._digest) == self._digest and "done" in state.arrays:
+            self.operator = SnapshotOperator(state.arrays["positive"], state.arrays["negative"])
+            self._done = state.arrays["done"]
         return True
 
     def steps(self) -> Iterator[int]:
@@ -106,8 +122,7 @@ class Training:
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield nodes, (M,), and the coordinates of their solutions in the span so far."""
         snapshots = self.snapshots
-        # Shuffled, since neighbours in a tensor rule differ in few parameters.
-        queue = np.random.default_rng(0).permutation(np.flatnonzero(~self._done))
+        queue = shuffled(np.flatnonzero(~self._done))
         if (known := (rows := snapshots.rows_of(self._nodes[queue])) >= 0).any():
             yield self._taken(queue[known], snapshots.coordinates[rows[known]])
         queue = queue[~known]
@@ -122,9 +137,8 @@ class Training:
 
     def _taken(self, nodes: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._done[nodes], failed = True, self.snapshots.failed
-        if (len(failed) >= _TRIED or self._done.all()) and np.sum(~failed) < _LEAST_SOLVED * len(
-            failed
-        ):
+        is_telling = len(failed) >= _TRIED or (self._is_whole and self._done.all())
+        if is_telling and np.sum(~failed) < _LEAST_SOLVED * len(failed):
             full = self.snapshots.full
             last = max(full.space.team.world.allgather(full.failure))  # none in a resumed run
             raise WromError(

@@ -24,9 +24,12 @@ _MEASURABLE, _SMALLEST = 30.0, 1e-10
 Guesses = Callable[[np.ndarray], np.ndarray]
 
 
-def draws(full: FullModel, samples: int, seed: int) -> np.ndarray:
-    """The validation points, independent of a training set with the same seed."""
-    return full.parameters.sample(samples, seed, stream=1)
+def draws(full: FullModel, samples: int, seed: int, spent: int = 0) -> np.ndarray:
+    """The validation points, independent of a training set with the same seed.
+
+    So many are `spent`, since the model has learned from some of them.
+    """
+    return full.parameters.sample(spent + samples, seed, stream=1)[spent:]
 
 
 def model_guesses(
@@ -104,9 +107,11 @@ class Validator:
         samples: int,
         seed: int,
         tolerance: float,
+        spent: int = 0,
     ) -> None:
         self._full, self._system, self._guesses = full, model.system, guesses
-        self._seed, self._tolerance, self._points = seed, tolerance, draws(full, samples, seed)
+        self._seed, self._spent, self._tolerance = seed, spent, tolerance
+        self._points = draws(full, samples, seed, spent)
         self._meter, self._signature = ErrorMeter(full.space, basis), full.space.signature(basis)
         self.total, self.solves = samples, 0
         # Columns: outputs, errors, energy errors, floor.
@@ -114,14 +119,16 @@ class Validator:
         self._rows = np.zeros((samples, self._splits[-1] + 1))
 
     def state(self) -> State:
-        values = {"solves": self.solves, "seed": self._seed}
+        values = {"solves": self.solves, "seed": self._seed, "spent": self._spent}
         return State(values, {"rows": self._rows[: self.solves], "modes": self._signature})
 
     def restore(self, state: State) -> bool:
         rows = state.arrays["rows"][: self.total]
-        if fits := state.values["seed"] == self._seed and same_modes(
-            self._signature, state.arrays["modes"]
-        ):
+        same_draws = (state.values["seed"], state.values.get("spent", 0)) == (
+            self._seed,
+            self._spent,
+        )
+        if fits := same_draws and same_modes(self._signature, state.arrays["modes"]):
             self.solves = len(rows)
             self._rows[: self.solves] = rows
         return fits

@@ -227,9 +227,10 @@ def mesh_notes(output: Mapping[str, Any]) -> list[str]:
 def advice(model: ReducedModel, statistics: Mapping[str, Any]) -> list[str]:
     """Sentences on which error to reduce first, and on a mesh error that is not known."""
     data = data_of(model)
+    is_aimed = data.metadata.get("stop_reason") == "accuracy"
     mends = {
         "mesh": finer_mesh(data),
-        "model": better_model(data),
+        "model": "lower reduction.accuracy" if is_aimed else better_model(data),
         "sampling": "raise statistics.samples",
     }
     outputs, sentences = statistics["outputs"], []

@@ -14,7 +14,7 @@ from wrom_hpc.errors import Interrupted
 from wrom_hpc.runtime.progress import Progress
 from wrom_hpc.runtime.signals import StopRequest
 from wrom_hpc.runtime.team import Team
-from wrom_hpc.runtime.work import Store, Work
+from wrom_hpc.runtime.work import Resumable, Store, Work
 
 
 class Supervisor:
@@ -39,7 +39,7 @@ class Supervisor:
         self._team.world.Allreduce(MPI.IN_PLACE, flags, op=MPI.MAX)
         return int(flags[0]), bool(flags[1])
 
-    def _save(self, stage: str, work: Work) -> None:
+    def save(self, stage: str, work: Resumable) -> None:
         with self._stop.held(), self.progress.phase("checkpoint"):
             self._store.save(self.prefix + stage, work.state())
         self._saved_at = time.monotonic()
@@ -53,7 +53,7 @@ class Supervisor:
                 "the same command resumes it"
             )
 
-    def restore(self, stage: str, work: Work) -> None:
+    def restore(self, stage: str, work: Resumable) -> None:
         """Give `work` the stage's last checkpoint, if there is one."""
         self.stop_if_asked()
         with self.progress.phase("checkpoint"):
@@ -77,7 +77,7 @@ class Supervisor:
                 PETSc.garbage_cleanup(PETSc.Comm(self._team.comm))
                 unsaved = not any(self._poll())
                 if not unsaved:
-                    self._save(stage, work)
+                    self.save(stage, work)
                     self.stop_if_asked()
         if unsaved:
-            self._save(stage, work)
+            self.save(stage, work)

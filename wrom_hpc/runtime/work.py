@@ -18,18 +18,20 @@ class State:
     vectors: dict[str, np.ndarray] = field(default_factory=dict)  # rows of this rank's dofs
 
 
-class Work(Protocol):
+class Resumable(Protocol):
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> bool:
+        """Take over a stored state if it still applies, and say whether it did."""
+
+
+class Work(Resumable, Protocol):
     """A collective computation of `total` units that can stop after any of its steps."""
 
     total: int
 
     def steps(self) -> Iterator[int]:
         """Do what remains, yielding the number of units done after each step."""
-
-    def state(self) -> State: ...
-
-    def restore(self, state: State) -> bool:
-        """Take over a stored state if it still applies, and say whether it did."""
 
 
 class Store(Protocol):

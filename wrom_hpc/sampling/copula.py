@@ -80,6 +80,13 @@ class Copula:
         unit[..., axes] = special.ndtri(unit[..., axes]).clip(-_REACH, _REACH)
         return self.from_normal(unit)
 
+    def unlinked(self, scores: np.ndarray) -> np.ndarray:
+        """The independent normal values (M, K) behind the parameters' own."""
+        scores = scores.clip(-_REACH, _REACH)
+        for group, factor in self._factors:
+            scores[:, group] = solve_triangular(factor, scores[:, group].T, lower=True).T
+        return scores
+
     def added_distance(self, scores: np.ndarray) -> np.ndarray:
         """What it adds to the squared Mahalanobis distance of normal scores (M, K)."""
         total = np.zeros(len(scores))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
@@ -15,6 +15,7 @@ from wrom_hpc.sampling.quadrature import Rule
 
 # Without bounds, an unbounded distribution loses this much probability in each tail.
 TAIL_MASS = 1e-6
+_NEXT_TO_NOTHING = 1e-14
 
 # Beyond this many standard deviations the normal density underflows.
 _NORMAL_REACH = 38.0
@@ -74,6 +75,18 @@ class Distribution(ABC):
     def mass(self) -> float:
         """The probability of the bounds before truncation."""
         return 1.0
+
+    @property
+    def has_default_bounds(self) -> bool:
+        """Whether they cut off just what they would if the study gave none."""
+        return abs((1 - self.mass) / (2 * TAIL_MASS) - 1) < 1e-3
+
+    def uncut(self) -> "Distribution":
+        """With bounds that cut off next to nothing."""
+        if self.mass == 1:
+            return self
+        bounds = self.default_bounds(*astuple(self)[1:], _NEXT_TO_NOTHING)  # type: ignore[attr-defined]
+        return replace(self, bounds=bounds)
 
     def gauss(self, count: int) -> Rule:
         """Nodes and weights, each (count,), exact for polynomials below degree 2 count."""
@@ -267,8 +280,10 @@ class Normal(_FromNormal):
     scale: float
 
     @staticmethod
-    def default_bounds(location: float, scale: float) -> tuple[float, float]:
-        reach = -scale * float(special.ndtri(TAIL_MASS))
+    def default_bounds(
+        location: float, scale: float, tail: float = TAIL_MASS
+    ) -> tuple[float, float]:
+        reach = -scale * float(special.ndtri(tail))
         return location - reach, location + reach
 
     def _standardised(self, x: Any) -> Any:
@@ -302,8 +317,10 @@ class Lognormal(_FromNormal):
     log_std: float
 
     @staticmethod
-    def default_bounds(log_mean: float, log_std: float) -> tuple[float, float]:
-        lower, upper = np.exp(Normal.default_bounds(log_mean, log_std))
+    def default_bounds(
+        log_mean: float, log_std: float, tail: float = TAIL_MASS
+    ) -> tuple[float, float]:
+        lower, upper = np.exp(Normal.default_bounds(log_mean, log_std, tail))
         return float(lower), float(upper)
 
     def _standardised(self, x: Any) -> Any:
@@ -338,10 +355,10 @@ class Gamma(Distribution):
     scale: float
 
     @staticmethod
-    def default_bounds(shape: float, scale: float) -> tuple[float, float]:
+    def default_bounds(shape: float, scale: float, tail: float = TAIL_MASS) -> tuple[float, float]:
         return (
-            scale * float(special.gammaincinv(shape, TAIL_MASS)),
-            scale * float(special.gammainccinv(shape, TAIL_MASS)),
+            scale * float(special.gammaincinv(shape, tail)),
+            scale * float(special.gammainccinv(shape, tail)),
         )
 
     @cached_property

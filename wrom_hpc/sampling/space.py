@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from wrom_hpc.sampling.copula import Copula
-from wrom_hpc.sampling.distributions import TAIL_MASS, Distribution
+from wrom_hpc.sampling.distributions import Distribution
 from wrom_hpc.sampling.families import distribution_from_data
 
 
@@ -71,8 +71,7 @@ class ParameterSpace:
     @property
     def cut_off(self) -> float:
         """The probability that default bounds take from parameters whose law has none."""
-        losses = (1 - each.mass for each in self.distributions)
-        return sum(loss for loss in losses if abs(loss / (2 * TAIL_MASS) - 1) < 1e-3)
+        return sum(1 - each.mass for each in self.distributions if each.has_default_bounds)
 
     @property
     def groups(self) -> dict[str, list[int]]:
@@ -106,6 +105,15 @@ class ParameterSpace:
     def quantile(self, probabilities: ArrayLike) -> np.ndarray:
         """Points of the unit cube (M, K), mapped to points (M, K) of this distribution."""
         return self.from_marginals(self.copula.linked(np.asarray(probabilities, dtype=float)))
+
+    def from_scores(self, scores: np.ndarray) -> np.ndarray:
+        """The like of independent standard normal values."""
+        return self.quantile(special.ndtr(scores))
+
+    def scores_of(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `from_scores`."""
+        pairs = zip(self.distributions, points.T, strict=True)
+        return self.copula.unlinked(np.array([each.scores(x) for each, x in pairs]).T)
 
     def from_marginals(self, probabilities: np.ndarray) -> np.ndarray:
         """Each column by its own parameter's quantile function."""

@@ -138,6 +138,7 @@ class RandomField(Table):
     terms: Annotated[int, Field(ge=1, le=MAX_FIELD_TERMS)] | None = None
     variance: Annotated[float, Field(gt=0, lt=1)] | None = None
     distribution: Literal["normal", "uniform"] = "normal"
+    cutoff: Annotated[float, Field(ge=1, le=10)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -149,13 +150,16 @@ class RandomField(Table):
             raise ValueError('covariance = "matern" needs its smoothness, such as 1.5')
         if self.covariance != "matern" and self.smoothness is not None:
             raise ValueError('smoothness belongs to covariance = "matern"; remove it')
+        if self.distribution != "normal" and self.cutoff is not None:
+            raise ValueError('cutoff belongs to distribution = "normal"; remove it')
         return self
 
     def parameters(self, name: str, count: int) -> dict[str, Distribution]:
         """The coefficients xi_k of the field `name`, which are called name_1, name_2, ..."""
         data: dict[str, Any] = {"distribution": self.distribution}
         if self.distribution == "normal":
-            data |= {"mean": 0.0, "std": 1.0, "bounds": [-NORMAL_CUTOFF, NORMAL_CUTOFF]}
+            cutoff = self.cutoff or NORMAL_CUTOFF
+            data |= {"mean": 0.0, "std": 1.0, "bounds": [-cutoff, cutoff]}
         else:
             data |= {"bounds": [-math.sqrt(3), math.sqrt(3)]}
         distribution = distribution_from_data(data)

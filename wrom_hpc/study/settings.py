@@ -71,11 +71,15 @@ class Reduction(Table):
 
     `tolerance` is, for POD, the root of the discarded share of the sum of |eigenvalue|; for the
     greedy, the largest weighted error bound relative to the solution's norm.
+
+    With an `accuracy`, the run finds the basis itself: no smaller than `tolerance` asks, and no
+    larger than `size`.
     """
 
     method: Literal["pod", "greedy"] = "pod"
     size: int | None = Field(default=None, ge=1, le=10_000)
     tolerance: float | None = Field(default=None, gt=0, lt=1)
+    accuracy: float | None = Field(default=None, gt=0, lt=1)
     weight: Literal["sqrt-density", "density", "none"] = "sqrt-density"
     certify: bool = True
     duals: Array[str] | None = None
@@ -83,7 +87,7 @@ class Reduction(Table):
     @model_validator(mode="before")
     @classmethod
     def _default_size(cls, data: Any) -> Any:
-        if isinstance(data, dict) and not data.keys() & {"size", "tolerance"}:
+        if isinstance(data, dict) and not data.keys() & {"size", "tolerance", "accuracy"}:
             return {**data, "size": DEFAULT_SIZE}
         return data
 

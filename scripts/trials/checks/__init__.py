@@ -2,7 +2,7 @@
 
 from itertools import islice
 
-from scripts.trials.checks import meshes, model, sampling, sobol, solves, truth, wording
+from scripts.trials.checks import aims, meshes, model, sampling, sobol, solves, truth, wording
 
 _SHOWN = 4  # faults of each check
 CHECKS = (
@@ -18,6 +18,9 @@ CHECKS = (
     sampling.of_the_reference,
     sampling.stated_errors,
     truth.statistics,
+    aims.accuracy,
+    aims.rare_threshold,
+    aims.likeliest_points,
     sobol.indices,
     meshes.typical,
     meshes.finer_solves,

@@ -34,13 +34,17 @@ def _scales(evidence):
     return np.maximum(evidence.deviations, _VISIBLE * is_fixed)
 
 
-def values(evidence):
-    """The root mean square of the error, less the part of the one witness that adds most."""
+def measured_errors(evidence):
+    """Root mean squares, less the part of the one witness that adds most; and their scales."""
     run, (points, shares, truths) = evidence.run, _compared(evidence)
     reduced = run.outputs(points)
     errors = np.nan_to_num(abs(reduced - truths)) - evidence.noise_at(reduced, truths)
     squares = shares[:, None] * (errors - of_data(evidence)).clip(min=0) ** 2
-    found, scales = np.sqrt(np.sort(squares, axis=0)[:-1].sum(axis=0)), _scales(evidence)
+    return np.sqrt(np.sort(squares, axis=0)[:-1].sum(axis=0)), _scales(evidence)
+
+
+def values(evidence):
+    run, (found, scales) = evidence.run, measured_errors(evidence)
     if (wrong := (found > SILENT * scales) & ~evidence.excuses["values"]).any():
         yield f"silently wrong: {listed(run, wrong, error=found, deviation=scales)}"
 

@@ -64,6 +64,9 @@ def _probabilities(evidence, s, sample, slack, leeway):
     stated, room = evidence.run.stated(s), slack(0.0)
     for key, threshold in evidence.run.thresholds(s).items():
         found, (low, high) = stated["exceedance"][key], stated["exceedance_interval"][key]
+        if not leeway:  # the model's own error, however wide its bracket, is no excuse
+            half = 2 * stated["sampling_error"]["exceedance"][key] + 3 / _count(evidence.run)
+            low, high = max(low, found - half), min(high, found + half)
         least, most = above(sample, threshold + np.array([room, -room]))
         nearest = float(np.clip(found, least, most))
         fewer, more = _plausible(nearest, len(sample))
@@ -128,7 +131,7 @@ def stated_errors(evidence):
         errors = stated["sampling_error"]
         for key in run.thresholds(s):
             share, (low, high) = stated["exceedance"][key], stated["exceedance_interval"][key]
-            if not (low <= share <= high and high - low >= 1 / count and errors["exceedance"][key]):
+            if not (low <= share <= high and high > low and errors["exceedance"][key]):
                 yield f"{name}'s probability above {key} is {share} in [{low}, {high}]"
         is_plain = run.statistics["method"] == "monte-carlo" and law.std() > evidence.noise[s]
         expected = stated["std"] / np.sqrt(count)

@@ -21,6 +21,7 @@ def differences(evidence, twin):
     allowed += 1000 * precision.rounding(run) * run.is_flux  # the twin's level may be 1000 swings
     allowed += 1e-3 * size * (evidence.extra in (*INTERPOLATED, "narrow"))  # at other points
     allowed += 2 * (precision.admitted(run) + precision.admitted(twin))
+    allowed += 3 * run.case.traits.get("accuracy", 0.0) * evidence.deviations  # other nodes
     excused = evidence.excuses["values"] | evidence.excuses_of(twin)["solves"]
     if (wrong := (rms(gaps) > allowed) & ~excused).any():
         figures = listed(run, wrong, difference=rms(gaps), deviation=evidence.deviations)

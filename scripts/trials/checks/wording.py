@@ -76,6 +76,9 @@ def _moves_tails(evidence, s, error):
     """Whether an error of this size could matter to any quantile or probability."""
     run, law = evidence.run, evidence.laws[s]
     shares = [above(law, t + np.array([-error, 0, error])) for t in run.thresholds(s).values()]
+    stated = run.stated(s)["exceedance"].values()
+    if error > 1e-11 and any(0 < min(each, 1 - each) * len(law) < 100 for each in stated):
+        return True  # the cloud cannot tell
     # Even round-off decides a threshold at a value that many samples share.
     if any(more - less > _NEEDLESS * min(own, 1 - own) for more, own, less in shares):
         return True
@@ -86,7 +89,8 @@ def _is_named_rightly(evidence, sentence, typical, worst):
     """For every output in it, by the root mean square of its errors or by the `worst`."""
     bulk = _outputs_in(evidence, r"the output \S+ has a [^;]*", sentence)
     tails = _outputs_in(evidence, r"may move[^;]*", sentence)
-    return all(typical[s] > max(_NEEDLESS * _deviation(evidence, s), 1e-11) for s in bulk) and all(
+    least = min(_NEEDLESS, 0.4 * evidence.case.traits.get("accuracy", 1))
+    return all(typical[s] > max(least * _deviation(evidence, s), 1e-11) for s in bulk) and all(
         _moves_tails(evidence, s, worst[s]) for s in tails
     )
 

@@ -29,6 +29,41 @@ def finer_mesh(data: ModelData) -> str:
 
 def better_model(data: ModelData, misses_tolerance: bool = False) -> str:
     """A model that `misses_tolerance` after it was met at the nodes has too few of those."""
+    if (
+        accuracy := data.metadata.get("study", {}).get("reduction", {}).get("accuracy")
+    ) is not None:
+        return _why_short(data, accuracy)
+    mend = _by_hand(data, misses_tolerance)
+    if mend.startswith(("lower solver", "lower problem")):
+        return mend
+    has_cap = data.metadata.get("stop_reason", "size") == "size"
+    return f"{mend}; or let the run find out, with reduction.accuracy = 0.01" + (
+        " in place of reduction.size" * has_cap
+    )
+
+
+def _why_short(data: ModelData, accuracy: float) -> str:
+    """Of a model that was built for an accuracy."""
+    metadata = data.metadata
+    reason, start = metadata.get("stop_reason"), f"reduction.accuracy = {accuracy:g} is not reached"
+    if metadata.get("interpolation_dominates"):
+        return f"{start} because of the interpolant, so lower problem.interpolation.tolerance"
+    if reason == "accuracy":
+        return "run the study with these quantiles and thresholds, or lower reduction.accuracy"
+    mends = {
+        "size": f"with {data.size} modes, the most allowed, so raise reduction.size",
+        "mesh": "as the mesh error is over 100 times as large, and so decides the result. To gain "
+        f"anything, {finer_mesh(data)}",
+        "rank": "as further snapshots add nothing, so lower solver.tolerance",
+    }
+    otherwise = (
+        f"as the error falls too slowly with the modes, of which there are {data.size}; raise "
+        "reduction.accuracy, or narrow the parameters' bounds"
+    )
+    return f"{start} {mends.get(str(reason), otherwise)}"
+
+
+def _by_hand(data: ModelData, misses_tolerance: bool) -> str:
     metadata, size = data.metadata, data.size
     limit = {"size": "raise reduction.size", "tolerance": "lower reduction.tolerance"}
     reason = metadata.get("stop_reason", "size")

@@ -3,8 +3,8 @@
 Every limit is a ratio, free of units and origin.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -12,25 +12,39 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import estimators
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.far_tails import FarTail
-from wrom_hpc.online.uncertainty.mesh_error import is_noise, mesh_error
+from wrom_hpc.online.uncertainty.mesh_error import MeshError, is_noise, mesh_error
 from wrom_hpc.online.uncertainty.model_error import Comparison, OutputErrors, is_constant, noise_of
+from wrom_hpc.online.uncertainty.questions import Z_95, Answer, Answers
+from wrom_hpc.online.uncertainty.rare_events import RAREST
 
-_Z_95 = 1.96
-_UNSEEN = 3.0  # samples: an event that none of M shows has a probability below 3 / M, at 95%
 # A constant output has no deviation, so its errors are measured against this share of its size.
 _OF_CONSTANT = 0.1
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The most error: as a share of the deviation or a quantile's spread, and of a probability."""
+    """The most error: as a share of the deviation, of a quantile's spread, and of a probability.
 
+    That of a rare probability is `rare`. Any may also be so many times its standard error.
+    """
+
+    deviation: float
     value: float
     probability: float
+    rare: float
+    standard_errors: float = Z_95
 
 
-# For a normal output, the two limits of each kind are met together near a probability of 2%.
-MODEL, MESH = Limits(0.05, 0.1), Limits(0.1, 0.25)
+# For a normal output, the limits of each kind are met together near a probability of 2%.
+MODEL, MESH = Limits(0.05, 0.05, 0.1, 0.1), Limits(0.1, 0.1, 0.25, 0.05)
+
+
+def model_limits(data: ModelData) -> Limits:
+    """Those beyond which a model is doubted. A study may set its own `reduction.accuracy`."""
+    accuracy = data.metadata.get("study", {}).get("reduction", {}).get("accuracy")
+    if accuracy is None:
+        return MODEL
+    return Limits(accuracy, max(accuracy, MODEL.value), MODEL.probability, MODEL.rare)
 
 
 @dataclass(frozen=True)
@@ -43,33 +57,74 @@ class Excess:
     ratio: float
 
 
-class Assessment:
-    """Of the output at `index`, from its `replicates` without their failures.
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """An `answer` with how far the `model` and the `mesh` may move it; NaN if that is not known.
 
     Attributes:
-        quantiles, exceedance: each an estimate with its standard error.
-        model_errors, mesh_errors: each for the quantiles and for the probabilities.
+        scale: what those are measured against.
+        interval: a probability's, at 95%, with the sampling and the model error.
     """
+
+    answer: Answer
+    scale: float
+    model: float
+    mesh: float
+    interval: tuple[float, float] = (np.nan, np.nan)
+
+
+class _Reading:
+    """What full solves say of the answers that were read from one law."""
+
+    def __init__(
+        self, comparison: Comparison, index: int, law: Empirical, mesh: MeshError | None
+    ) -> None:
+        self._law, self._mesh, self._errors = law, mesh, OutputErrors(comparison, index, law)
+
+    def quantile(self, answer: Answer) -> Statistic:
+        own, value = self._errors, answer.value
+        mesh = self._mesh.at(self._law, np.array([value]))[0] if self._mesh else np.nan
+        spread = own.lone.confirmed().spread_at(value)
+        return Statistic(answer, spread, own.of_quantile(answer.key, value), mesh)
+
+    @cached_property
+    def _shifted(self) -> dict[int, Empirical]:
+        errors = self._errors.profile()
+        return {times: self._law.shifted(times * errors) for times in (-2, -1, 1, 2)}
+
+    def probability(self, answer: Answer) -> Statistic:
+        """Every sample is moved down and up by the usual error at its value, and gross errors carry
+        some across. Where nothing is proved, the interval takes twice as much of both.
+        """
+        law, own, share, threshold = self._law, self._errors, answer.value, answer.key
+        carried = own.carried(threshold)
+        lowest, low, high, highest = (
+            moved.above(threshold) - law.above(threshold) + times * carried[int(times > 0)]
+            for times, moved in self._shifted.items()
+        )
+        change = abs(max(min(-low, share), min(high, 1 - share)))
+        if np.isnan(own.near(float(np.clip(threshold, law.ordered[0], law.ordered[-1])))):
+            change = np.nan
+        ends = np.clip(answer.proved or np.add(answer.ends, [lowest, highest]), 0, 1)
+        mesh = self._mesh.exceedance(law, [threshold])[0] if self._mesh else np.nan
+        return Statistic(answer, min(share, 1 - share), change, mesh, (ends[0], ends[1]))
+
+
+class Assessment:
+    """Of the output at `index`."""
 
     def __init__(
         self,
         data: ModelData,
         comparison: Comparison,
         index: int,
-        replicates: Sequence[np.ndarray],
-        levels: Sequence[float] = (),
-        thresholds: Sequence[float] = (),
+        answers: Answers,
         far_tail: FarTail | None = None,
     ) -> None:
-        law, self.index = Empirical(np.concatenate(replicates)), index
-        self.levels, self.thresholds = np.array(levels, float), np.array(thresholds, float)
-        self.count, self.mean, self.deviation = law.count, law.ordered.mean(), law.ordered.std()
+        law, self.index = answers.law, index
+        self.count, self.mean, self.deviation = law.count, law.ordered.mean(), law.deviation
         self.is_constant = is_constant(data, comparison, index, self.mean, self.deviation)
         self.tail_count = None if self.is_constant else estimators.tail_count(law.ordered)
-        self.quantiles = estimators.quantiles(replicates, law, levels)
-        shares, errors = estimators.exceedance(replicates, thresholds)
-        # Replicates that all agree say only that one sample's worth is not resolved.
-        self.exceedance = shares, np.maximum(errors, 1 / law.count)
         self._noise = noise_of(data, index, self.mean)
         # If only the full solves show an output to be constant, its tail is the model's error.
         self.far_tail = far_tail if not self.is_constant or self.deviation <= self._noise else None
@@ -78,93 +133,52 @@ class Assessment:
         # moments, and no model finds the edge so well that the last sample is sure.
         has_pole = bool(self.tail_count and np.logical_and(*comparison.failures).any())
         self.rms = comparison.rms(index, with_lone=not has_pole)
-        own = OutputErrors(comparison, index, law)
-        self._spreads = np.array([*map(own.lone.confirmed().spread_at, self.quantiles[0])])
-        pairs = zip(levels, self.quantiles[0], strict=True)
-        at_levels = [own.of_quantile(*pair) for pair in pairs]
-        changes, self.intervals = _uncertainty(own, law, self.thresholds, self.exceedance)
-        self.model_errors = np.array(at_levels), changes
-
         self.mesh = mesh = mesh_error(data, index, law)
-        self.mesh_errors: tuple[np.ndarray, np.ndarray] | None = None
-        if mesh is not None:
-            self.mesh_errors = mesh.at(law, self.quantiles[0]), mesh.exceedance(law, thresholds)
-        self._scale = self.deviation
+        reading = cache(lambda own: _Reading(comparison, index, own, mesh))
+        self.quantiles = [reading(each.law).quantile(each) for each in answers.quantiles]
+        self.probabilities = [reading(each.law).probability(each) for each in answers.probabilities]
+
+        self.scale = self.deviation
         if self.is_constant:
-            self._scale = np.inf if data.scales is None else _OF_CONSTANT * data.scales[index]
-        self._mesh_size = max(abs(mesh.mean), mesh.rms) if mesh else 0.0
-        self._mesh_is_noise = is_noise(data, index, self.mean, self._mesh_size)
+            self.scale = np.inf if data.scales is None else _OF_CONSTANT * data.scales[index]
+        self.mesh_size = max(abs(mesh.mean), mesh.rms) if mesh else 0.0
+        self.mesh_size *= not is_noise(data, index, self.mean, self.mesh_size)
 
-    def model_excesses(self) -> list[Excess]:
-        """That of the deviation comes first, if there is one."""
-        scale = self._scale if self.deviation > 0 else 0.0
-        found = _beyond(self.rms, scale, MODEL) if self.rms > self._noise else []
-        return found + self._of_tails(*self.model_errors, MODEL)
+    def model_ratios(self, limits: Limits) -> list[Excess]:
+        """Every error that is known, however small. That of the deviation comes first."""
+        scale = self.scale if self.deviation > 0 else 0.0
+        found = [_of_deviation(self.rms, scale, limits)] if self.rms > self._noise else []
+        return found + self._of_tails("model", limits)
 
-    def mesh_excesses(self) -> list[Excess]:
-        if not self.mesh_errors or self._mesh_is_noise:
+    def model_excesses(self, limits: Limits = MODEL) -> list[Excess]:
+        return [each for each in self.model_ratios(limits) if each.ratio > 1]
+
+    def mesh_excesses(self, limits: Limits = MESH) -> list[Excess]:
+        if not self.mesh_size:
             return []
-        found = _beyond(self._mesh_size, self._scale, MESH)
-        return found + self._of_tails(*self.mesh_errors, MESH)
+        found = [_of_deviation(self.mesh_size, self.scale, limits), *self._of_tails("mesh", limits)]
+        return [each for each in found if each.ratio > 1]
 
-    def _of_tails(self, values: np.ndarray, shares: np.ndarray, limits: Limits) -> list[Excess]:
+    def _of_tails(self, kind: str, limits: Limits) -> list[Excess]:
         """An error that the sampling error covers needs no word of its own."""
-        if self.is_constant:
-            return []
-        rarity = np.minimum(self.exceedance[0], 1 - self.exceedance[0])
-        of_quantiles = np.maximum(limits.value * self._spreads, self._noise)
-        return [
-            *_exceeding("{:g} quantile", self.levels, self.quantiles, values, of_quantiles),
-            *_exceeding(
-                "probability above {:.6g}",
-                self.thresholds,
-                self.exceedance,
-                shares,
-                limits.probability * rarity,
-            ),
+
+        def excess(form: str, own: Statistic, most: float) -> Excess:
+            answer, error = own.answer, getattr(own, kind)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratio = abs(error) / np.fmax(most, limits.standard_errors * answer.error)
+            return Excess(form.format(answer.key), answer.value, error, ratio)
+
+        found = [
+            excess("{:.12g} quantile", each, max(limits.value * each.scale, self._noise))
+            for each in self.quantiles
         ]
+        for each in self.probabilities:
+            share = limits.rare if each.answer.is_rare else limits.probability
+            found.append(
+                excess("probability above {:.6g}", each, max(share * each.scale, RAREST / 2))
+            )
+        return [each for each in found if not (self.is_constant or np.isnan(each.ratio))]
 
 
-def _uncertainty(
-    own: OutputErrors,
-    law: Empirical,
-    thresholds: np.ndarray,
-    estimate: estimators.Estimate,
-) -> tuple[np.ndarray, np.ndarray]:
-    """How far the model's error may move each probability, and its 95% interval, (T, 2).
-
-    Every sample is moved down and up by the usual error at its value, and gross errors carry some
-    across. The interval takes twice as much of both.
-    """
-    if not len(thresholds):
-        return np.zeros(0), np.zeros((0, 2))
-    shares, errors = estimate[0], own.profile()
-    carried = np.array([own.carried(value) for value in thresholds.tolist()]).T
-    lowest, low, high, highest = (
-        Empirical(law.ordered + times * errors).above(thresholds) + times * carried[int(times > 0)]
-        for times in (-2, -1, 1, 2)
-    )
-    inside = thresholds.clip(law.ordered[0], law.ordered[-1]).tolist()
-    known = ~np.isnan([own.near(value) for value in inside])
-    # Few samples beyond a threshold are a Poisson count, whose interval leans away from zero.
-    half = _Z_95 * estimate[1] * (np.minimum(shares, 1 - shares) > 0)
-    lean = _UNSEEN / law.count * np.sign(0.5 - shares)
-    ends = lowest - half + lean.clip(max=0), highest + half + lean.clip(min=0)
-    changes = np.maximum(shares - low.clip(0, 1), high.clip(0, 1) - shares)
-    return np.where(known, changes, np.nan), np.column_stack(ends).clip(0, 1)
-
-
-def _exceeding(
-    form: str, keys: np.ndarray, estimate: estimators.Estimate, errors: np.ndarray, most: np.ndarray
-) -> list[Excess]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.abs(errors) / np.fmax(most, _Z_95 * estimate[1])
-    return [
-        Excess(form.format(keys[k]), estimate[0][k], errors[k], ratios[k])
-        for k in np.flatnonzero(ratios > 1)
-    ]
-
-
-def _beyond(error: float, scale: float, limits: Limits) -> list[Excess]:
-    ratio = error / limits.value / scale if scale else np.inf
-    return [Excess("deviation", scale, error, ratio)] if error > limits.value * scale else []
+def _of_deviation(error: float, scale: float, limits: Limits) -> Excess:
+    return Excess("deviation", scale, error, error / limits.deviation / scale if scale else np.inf)

@@ -9,9 +9,11 @@ import numpy as np
 from wrom_hpc.online.coefficients import describe_point
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import advice
-from wrom_hpc.online.uncertainty.assessment import MESH, MODEL, Assessment, Excess, Limits
+from wrom_hpc.online.uncertainty.assessment import MESH, Assessment, Excess, Limits, model_limits
+from wrom_hpc.online.uncertainty.cut_tails import cut_tails
 from wrom_hpc.online.uncertainty.mesh_error import ORDERS
 from wrom_hpc.online.uncertainty.model_error import Comparison, relative_error
+from wrom_hpc.online.uncertainty.rare_events import RAREST
 from wrom_hpc.reading.text import listing, show
 
 _MOST_MISS = 10.0  # times reduction.tolerance
@@ -84,8 +86,8 @@ def _failures(findings: Findings) -> str:
     )
 
 
-def _disputes(findings: Findings) -> Iterator[str]:
-    comparison, share = findings.comparison, findings.failed_share
+def disputes(comparison: Comparison, share: float) -> Iterator[str]:
+    """Where only one of the model and the full problem has a solution, beside a failed share."""
     missed, false = comparison.lone
     if share and comparison.shares @ missed > _MOST_DISPUTED * share:
         yield (
@@ -101,20 +103,23 @@ def _disputes(findings: Findings) -> Iterator[str]:
 
 
 def _excesses(
-    findings: Findings, kind: str, limits: Limits, of: Callable[[Assessment], list[Excess]]
+    findings: Findings, kind: str, limits: Limits, of: Callable[[Assessment, Limits], list[Excess]]
 ) -> Iterator[str]:
     """A clause on the deviations, and one on the quantiles and probabilities."""
-    found = [(each, findings.name(output)) for output in findings.outputs for each in of(output)]
+    found = [
+        (each, findings.name(output)) for output in findings.outputs for each in of(output, limits)
+    ]
     found.sort(key=lambda pair: -pair[0].ratio)
     if bulk := [pair for pair in found if pair[0].what == "deviation"]:
-        (worst, name), share = bulk[0], bulk[0][0].ratio * limits.value
-        others = listing([name for _, name in bulk[1:]], _MOST_NAMED)
+        (worst, name), share = bulk[0], bulk[0][0].ratio * limits.deviation
+        others, most = listing([n for _, n in bulk[1:]], _MOST_NAMED), _percent(limits.deviation)
         varies = any(findings.name(o) == name and not o.is_constant for o in findings.outputs)
-        size = f", {share:.0%} of its deviation" if share < 100 else ", far above its deviation"
+        size = (
+            f", {_percent(share)} of its deviation" if share < 100 else ", far above its deviation"
+        )
         yield (
             f"the output {show(name)} has a {kind} {worst.error:.2g}{size * varies}"
-            + f", and that error is also over {limits.value:.0%} of the deviation for {others}"
-            * bool(others)
+            + f", and that error is also over {most} of the deviation for {others}" * bool(others)
         )
     if tails := [pair for pair in found if pair[0].what != "deviation"]:
         worst_of_kind = {each.what.startswith("prob"): (each, name) for each, name in tails[::-1]}
@@ -133,7 +138,8 @@ def _excesses(
 
 def _model_error(findings: Findings) -> str:
     data, kind = findings.data, "measured model error of"
-    clauses = [*_excesses(findings, kind, MODEL, Assessment.model_excesses), *_disputes(findings)]
+    excesses = _excesses(findings, kind, model_limits(data), Assessment.model_excesses)
+    clauses = [*excesses, *disputes(findings.comparison, findings.failed_share)]
     error = relative_error(data)
     tolerance = data.metadata.get("study", {}).get("reduction", {}).get("tolerance")
     misses = error is not None and tolerance is not None and error > _MOST_MISS * tolerance
@@ -191,21 +197,25 @@ def _heavy_tails(findings: Findings) -> str:
 
 def _beyond_samples(findings: Findings) -> str:
     for output in findings.outputs:
-        tails = np.minimum(output.levels, 1 - output.levels)
+        levels = np.array([each.answer.key for each in output.quantiles if not each.answer.is_rare])
+        tails = np.minimum(levels, 1 - levels)
         if (beyond := (tails > 0) & (tails * output.count < 0.5)).any() and not output.is_constant:
             return (
-                f"the {output.levels[beyond][np.argmin(tails[beyond])]:.12g} quantile lies beyond "
+                f"the {levels[beyond][np.argmin(tails[beyond])]:.12g} quantile lies beyond "
                 f"all {output.count:,} samples, so each output's is only its most extreme value; "
-                f"raise statistics.samples to {10 / tails[beyond].min():,.0f} or more"
+                + (
+                    f"raise statistics.samples to {10 / tails[beyond].min():,.0f} or more"
+                    if tails[beyond].min() > RAREST / 2
+                    else f"ask for a tail of {RAREST:g} or more"
+                )
             )
     return ""
 
 
 def _unchecked(findings: Findings) -> str:
     def is_unchecked(output: Assessment) -> bool:
-        at_levels, at_limits = np.isnan(output.model_errors[0]), np.isnan(output.model_errors[1])
-        shares = output.exceedance[0][at_limits]
-        return not output.is_constant and (at_levels.any() or (shares * (1 - shares)).any())
+        asked = [*output.quantiles, *(each for each in output.probabilities if each.scale)]
+        return not output.is_constant and any(np.isnan(each.model) for each in asked)
 
     names = [findings.name(each) for each in findings.outputs if is_unchecked(each)]
     if not names or not findings.comparison.typical:
@@ -230,24 +240,7 @@ def _unsolved(findings: Findings) -> str:
 
 
 def _cut_tails(findings: Findings) -> str:
-    """A quantile is judged by its tail's probability, since the cut also shrinks its own errors."""
-    lost = findings.data.parameters.cut_off
-    for output in findings.outputs:
-        shares = np.append(output.exceedance[0], output.levels)
-        tails = np.minimum(shares, 1 - shares)
-        own = tails[len(output.thresholds) :]
-        sampled = np.where(own > 0, np.minimum(own, 2 * np.sqrt(own / output.count)), np.inf)
-        widths = np.append(np.ptp(output.intervals, axis=1), sampled)
-        swayed = (lost > widths) & (lost > MODEL.probability * tails)
-        if swayed.any() and not output.is_constant:
-            places = [f"{each:.6g}" for each in output.thresholds]
-            places += [f"its {each:.12g} quantile" for each in output.levels]
-            return (
-                f"the parameters' default bounds cut off {lost:.1e} of their probability, which "
-                f"may be missing from that of {show(findings.name(output))} beyond "
-                f"{places[np.argmax(swayed)]}; give wider parameters.NAME.bounds"
-            )
-    return ""
+    return cut_tails(findings.data, findings.outputs)
 
 
 # Each cause: its judge, the words by which its sentence is known again in a stored model, and

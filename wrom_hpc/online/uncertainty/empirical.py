@@ -16,6 +16,14 @@ class Empirical:
         self.ordered = np.sort(values[np.isfinite(values)])
         self.count = len(self.ordered)
 
+    @property
+    def deviation(self) -> float:
+        return float(self.ordered.std())
+
+    def shifted(self, changes: np.ndarray) -> "Empirical":
+        """With a change to each of the ordered values."""
+        return Empirical(self.ordered + changes)
+
     def quantile(self, levels: ArrayLike) -> np.ndarray:
         position = np.clip(levels, 0, 1) * (self.count - 1)
         below = position.astype(int)
@@ -45,7 +53,43 @@ class Empirical:
         """
         median = float(self.quantile(0.5))
         ranges = [np.ptp(self.around(each, 0.5)) for each in (value, median)]
-        return float(max(*ranges, 0.01 * self.ordered.std()))
+        return float(max(*ranges, 0.01 * self.deviation))
+
+
+class Weighted(Empirical):
+    """Of values with weights, which may differ by many powers of ten."""
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray) -> None:
+        rows = np.flatnonzero(np.isfinite(values) & (weights > 0))
+        rows = rows[np.argsort(values[rows], kind="stable")]
+        self.ordered, self.count = values[rows], len(rows)
+        self._weights = weights[rows] / weights[rows].sum()
+        # Each sum starts at its own end, and so keeps its digits there.
+        self._below = np.append(0.0, np.cumsum(self._weights))
+        self._above = np.append(np.cumsum(self._weights[::-1])[::-1], 0.0)
+
+    @property
+    def deviation(self) -> float:
+        return float(np.sqrt(self._weights @ (self.ordered - self._weights @ self.ordered) ** 2))
+
+    def shifted(self, changes: np.ndarray) -> "Weighted":
+        return Weighted(self.ordered + changes, self._weights)
+
+    def quantile(self, levels: ArrayLike) -> np.ndarray:
+        levels, half = np.asarray(levels), self._weights / 2
+        low = np.interp(levels, self._below[:-1] + half, self.ordered)
+        high = np.interp(1 - levels, (self._above[1:] + half)[::-1], self.ordered[::-1])
+        return np.where(levels < 0.5, low, high)
+
+    def above(self, values: ArrayLike) -> np.ndarray:
+        return self._above[np.searchsorted(self.ordered, values, side="right")]
+
+    def scores(self, values: ArrayLike) -> np.ndarray:
+        left = np.searchsorted(self.ordered, values, side="left")
+        right = np.searchsorted(self.ordered, values, side="right")
+        below = np.maximum(self._below[left] + self._below[right], self._weights[0]) / 2
+        above = np.maximum(self._above[left] + self._above[right], self._weights[-1]) / 2
+        return np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above))
 
 
 def tail_of(scores: ArrayLike) -> np.ndarray:

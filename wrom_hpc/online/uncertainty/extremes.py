@@ -10,10 +10,13 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.points import CHUNK
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.model_error import MOST_SHARE
+from wrom_hpc.online.uncertainty.rare_events import Searched, Threshold
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
+from wrom_hpc.online.uncertainty.sampled import Sampled
 
 _LEAST_BUDGET = 20
 _FAILURES = 4
+_OF_A_THRESHOLD, _OF_ANY_OTHER, _MOST_RARE = 10, 2, 80  # solves for a rare event, and for all
 # At a threshold, the nearest sample on each side stands only for itself, since beside a jump the
 # least error carries it across. Two more lie this share of the probability further off.
 _BESIDE = 0.1
@@ -60,10 +63,27 @@ class Extremes:
     refines: np.ndarray
 
 
-def choose(
+def choose(sampled: Sampled, draws: int) -> Extremes:
+    """Beside `draws` validation solves: some for each rare event, and then of the plain sample."""
+    most = max(_MOST_RARE // max(len(sampled.searches), 1), 1)
+    parts = [_beside(each, most) for each in sampled.searches]
+    parts.append(_of_samples(sampled.data, sampled.settings, sampled.replicates, draws))
+    return Extremes(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+def _beside(found: Searched, most: int) -> Extremes:
+    """A stratified sample of a rare event and as much beside it. The middle two are refined."""
+    is_wanted = isinstance(found.event, Threshold) and found.answer.value not in (0, 1)
+    count = min(_OF_A_THRESHOLD if is_wanted else _OF_ANY_OTHER, most, len(found.points))
+    rows = (len(found.points) * (np.arange(count) + 0.5) / max(count, 1)).astype(int)
+    refines = (np.abs(np.arange(count) - (count - 1) / 2) < 1) & (found.answer.value not in (0, 1))
+    return Extremes(found.points[rows], np.full(count, found.share / max(count, 1)), refines)
+
+
+def _of_samples(
     data: ModelData, settings: Settings, replicates: Sequence[Replicate], draws: int
 ) -> Extremes:
-    """Beside `draws` validation solves: at most as many, and four more for each threshold."""
+    """At most as many as the `draws`, and four more for each threshold."""
     budget = max(draws, _LEAST_BUDGET) + 4 * sum(map(len, settings.thresholds.values()))
     starts = np.cumsum([0, *(len(each.outputs) for each in replicates)])
     outputs = sorted(data.asked, key=lambda s: not settings.thresholds.get(data.output_names[s]))

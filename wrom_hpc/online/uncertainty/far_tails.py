@@ -13,7 +13,6 @@ from math import comb
 import numpy as np
 from scipy import special
 
-from wrom_hpc.errors import InputError
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty.estimators import mean_and_deviation
 from wrom_hpc.online.uncertainty.model_error import noise_of
@@ -36,16 +35,6 @@ class FarTail:
     deviation: float
 
 
-def _values(data: ModelData, points: np.ndarray) -> np.ndarray:
-    """NaN where a coefficient is not finite, which it need not be on the very bounds."""
-    try:
-        return data.values(points)
-    except InputError:
-        if len(points) == 1:
-            return np.full((1, len(data.outputs)), np.nan)
-        return np.concatenate([_values(data, half) for half in np.array_split(points, 2)])
-
-
 def _lines(space: ParameterSpace) -> np.ndarray:
     """The likeliest scores (L, K) that put one, or a signed sum of some, a deviation off."""
     axes = np.eye(space.dimension)[: _MOST_LINES // 2]
@@ -66,7 +55,7 @@ def _pushed(data: ModelData, settings: Settings, sampled: dict[int, np.ndarray])
     pairs = zip(space.distributions, points_of(data, settings, holders).T, strict=True)
     scores = np.array([each.scores(x) for each, x in pairs]).T
     outwards = special.ndtr(scores[:, None] * _FACTORS[:, None]).reshape(-1, space.dimension)
-    values = _values(data, space.from_marginals(outwards))
+    values = data.values_or_nan(space.from_marginals(outwards))
     own = values.reshape(len(sampled), -1, len(data.outputs))
     return own[np.arange(len(sampled)), :, [*sampled]]
 
@@ -83,7 +72,7 @@ def far_tails(
     steps = int(np.clip(_MOST_POINTS // len(lines), *_STEPS))
     places = np.linspace(edge, min(reaches[-1], -_FARTHEST), steps + 1)[1:]
     along = special.ndtr(lines[:, None] * places[:, None]).reshape(-1, lines.shape[1])
-    shared = _values(data, data.parameters.from_marginals(along))
+    shared = data.values_or_nan(data.parameters.from_marginals(along))
     chances = special.ndtr(np.r_[reaches, reaches, np.tile(places, len(lines))])
     for start in range(0, len(asked := data.asked), _AT_ONCE):
         sampled = {

@@ -69,7 +69,7 @@ class MeshError:
         """The errors of the probabilities above these."""
         if not self.knots.size or not len(thresholds):
             return np.full(len(thresholds), np.nan)
-        exact = Empirical(law.ordered + np.interp(law.ordered, *self.knots))
+        exact = law.shifted(np.interp(law.ordered, *self.knots))
         return exact.above(thresholds) - law.above(thresholds)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from wrom_hpc.online.data import ModelData
+from wrom_hpc.online.data import Checks, ModelData
 from wrom_hpc.online.uncertainty.empirical import NEAR, Empirical, tail_of
 
 # An output that varies by less than this, relative to its mean, varies by round-off alone.
@@ -39,22 +39,26 @@ class Comparison:
 
     @classmethod
     def of(cls, data: ModelData) -> "Comparison":
-        parts = [
-            (
-                np.zeros((0, data.parameters.dimension)),
-                np.zeros((0, len(data.outputs))),
-                np.zeros(0),
-            )
-        ]
-        if (validation := data.validation) is not None:
-            count = len(validation.points)
-            parts.append((validation.points, validation.outputs, np.full(count, 1 / max(count, 1))))
-        if (checks := data.checks) is not None:
-            parts.append((checks.points, checks.outputs, checks.shares))
-        points, full, shares = map(np.concatenate, zip(*parts, strict=True))
-        reduced = data.values(points)
-        typical = 0 if validation is None else count
-        return cls(points, full, reduced, shares, typical, data.system.may_run_away)
+        """With the full solves that the model has stored."""
+        points, outputs = np.zeros((0, data.parameters.dimension)), np.zeros((0, len(data.outputs)))
+        if data.validation is not None:
+            points, outputs = data.validation.points, data.validation.outputs
+        return cls.at(data, points, outputs, data.checks)
+
+    @classmethod
+    def at(
+        cls, data: ModelData, draws: np.ndarray, outputs: np.ndarray, checks: Checks | None
+    ) -> "Comparison":
+        """A draw at which either has no solution counts among the `checks`."""
+        own = Checks(draws, outputs, np.full(len(draws), 1 / max(len(draws), 1)))
+        own = own if checks is None else checks.after(own)
+        reduced = data.values(own.points)
+        is_typical = (np.arange(len(reduced)) < len(draws)) & ~np.isnan(own.outputs + reduced).any(
+            1
+        )
+        order = np.argsort(~is_typical, kind="stable")
+        found = own.points[order], own.outputs[order], reduced[order], own.shares[order]
+        return cls(*found, int(is_typical.sum()), data.system.may_run_away)
 
     @property
     def differences(self) -> np.ndarray:
@@ -104,7 +108,7 @@ class LoneSolutions:
         """The law without such tails."""
         if np.isinf([self._low, self._high]).all():
             return self._law
-        return Empirical(self._law.ordered.clip(self._low, self._high))
+        return self._law.shifted(self._law.ordered.clip(self._low, self._high) - self._law.ordered)
 
     def above(self, value: float) -> float:
         """The change of the probability above this value, if the law were mended."""

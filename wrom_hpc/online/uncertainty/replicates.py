@@ -34,6 +34,9 @@ _LEAST_SOBOL_SAMPLES = 8192
 # A solve with a quadrature, or with so many modes, costs far more. There they get about as many
 # solves as the moments.
 _COSTLY_SIZE, _LEAST_IF_COSTLY = 180, 2048
+# The samples that get a bound: at least and at most so many, and as many as this many
+# multiplications with the bound's table pay for.
+_BOUNDED, _BOUNDING_WORK = (8192, 2**20), 2e10
 _MOST_TRACKED = 64  # parameters, whose extreme samples are remembered
 # Work arrays of one output's length that are held beside the sampled outputs.
 _WORK_ARRAYS = 6
@@ -41,13 +44,17 @@ _WORK_ARRAYS = 6
 
 @dataclass(frozen=True)
 class Settings:
-    """The keys of a study's [statistics] table."""
+    """The keys of a study's [statistics] table.
+
+    A sample that `is_final` also serves the Sobol indices, and shows what the bounds cut off.
+    """
 
     samples: int
     seed: int
     method: str
     quantiles: Sequence[float]
     thresholds: Mapping[str, Sequence[float]]
+    is_final: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +65,7 @@ class Replicate:
     sobol_sums: (6, groups, S), see `estimators.sobol_sums`.
     moments: (1 + L + N, 1 + L + N), the sum of v v^T for v = [1 | state less a typical one].
     records, record_holders: the largest value of each of `_traits`, and the point that has it.
+    bounds: by the index of an output with a threshold, its proved bounds at the first points.
     """
 
     outputs: np.ndarray
@@ -66,6 +74,7 @@ class Replicate:
     moments: np.ndarray
     records: np.ndarray
     record_holders: np.ndarray
+    bounds: Mapping[int, np.ndarray]
 
 
 def check_thresholds(thresholds: Mapping[str, Any], output_names: Sequence[str]) -> None:
@@ -147,6 +156,13 @@ def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     return replicate_sizes(min(samples, share, affordable))
 
 
+def _bounded(data: ModelData) -> int:
+    """How many samples get a bound, for a proved bracket of each probability."""
+    if data.bound_kind != "rigorous":
+        return 0
+    return int(np.clip(_BOUNDING_WORK / max(data.required_estimator().work, 1), *_BOUNDED))
+
+
 def _states(data: ModelData, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[lifting coefficients | mode coefficients], (M, L + N), and the outputs, (M, S); or NaN."""
     modes, outputs = data.results(points)
@@ -166,6 +182,8 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> Itera
     quantile = quantile_function(data.parameters, settings.samples)
     counts, sobol_counts = replicate_sizes(settings.samples), sobol_sizes(settings.samples, data)
     swaps = [np.isin(range(dimension), group) for group in data.parameters.groups.values()]
+    watched = [s for s, name in enumerate(data.outputs) if len(settings.thresholds.get(name, ()))]
+    bounded = _bounded(data) // len(counts) if watched else 0
     masks = np.array([np.ones(dimension, bool), *swaps])
 
     def centred(first: np.ndarray, second: np.ndarray) -> Iterator[np.ndarray]:
@@ -186,7 +204,7 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> Itera
     def replicate(index: int) -> Replicate:
         values, solved = np.empty((counts[index], typical.size)), np.empty(counts[index], bool)
         sums, moments = np.zeros((6, len(swaps), typical.size)), np.zeros((shift.size + 1,) * 2)
-        records, holders, start = [], [], 0
+        records, holders, bounds, start = [], [], [np.zeros((0, len(watched)))], 0
         for unit in unit_draws(2 * dimension, counts[index], settings.seed, settings.method, index):
             first, rows = quantile(unit[:, :dimension]), slice(start, start + len(unit))
             states, values[rows] = _states(data, first)
@@ -197,12 +215,17 @@ def sample(data: ModelData, settings: Settings, indices: Iterable[int]) -> Itera
             traits[~good] = -np.inf
             records.append(traits.max(axis=0))
             holders.append(start + traits.argmax(axis=0))
-            if len(used := np.flatnonzero(good[: max(sobol_counts[index] - start, 0)])):
+            if start < bounded:
+                own = first[: bounded - start]
+                bounds.append(data.required_estimator().output_errors(data, own, size)[:, watched])
+            used = np.flatnonzero(good[: max(sobol_counts[index] - start, 0)])
+            if len(used) and settings.is_final:
                 second = quantile(unit[used, dimension:])
                 sums += sobol_sums(first[used], second, values[rows][used] - typical)
             start += len(unit)
         best = np.take_along_axis(np.array(holders), np.argmax(records, axis=0)[None], axis=0)[0]
-        return Replicate(values, solved, sums, moments, np.max(records, axis=0), best)
+        proved = dict(zip(watched, np.concatenate(bounds).T, strict=True)) if bounded else {}
+        return Replicate(values, solved, sums, moments, np.max(records, axis=0), best, proved)
 
     return map(replicate, indices)
 

@@ -1,6 +1,6 @@
 """Statistics of a model's outputs under the parameters' distribution."""
 
-from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,60 +10,59 @@ from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty import estimators
 from wrom_hpc.online.uncertainty.assessment import Assessment
 from wrom_hpc.online.uncertainty.doubts import Findings, doubts
-from wrom_hpc.online.uncertainty.draws import draws, replicate_sizes
+from wrom_hpc.online.uncertainty.draws import draws
 from wrom_hpc.online.uncertainty.far_tails import far_tails
 from wrom_hpc.online.uncertainty.model_error import Comparison
-from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, sample, sobol_sizes
+from wrom_hpc.online.uncertainty.rare_events import Threshold, likeliest_point
+from wrom_hpc.online.uncertainty.replicates import Settings, sobol_sizes
+from wrom_hpc.online.uncertainty.sampled import Sampled
 
 _BOUND_SAMPLES = 2048
 
 
-def statistics(
-    data: ModelData, settings: Settings, replicates: Sequence[Replicate] | None = None
-) -> dict[str, Any]:
-    """What statistics.json holds, as strict JSON data. `replicates` are sampled unless given."""
-    if replicates is None:
-        replicates = list(sample(data, settings, range(len(replicate_sizes(settings.samples)))))
-    failed_share = sum(np.count_nonzero(~each.solved) for each in replicates) / settings.samples
+def statistics(data: ModelData, sampled: Sampled) -> dict[str, Any]:
+    """What statistics.json holds, as strict JSON data. `data` may have been measured since."""
+    settings, failed_share = sampled.settings, sampled.failed_share
     if failed_share == 1:
         raise InputError(
             f"the model has no stable solution at any of the {settings.samples:,} samples; raise "
             "statistics.samples"
         )
-    beyond = far_tails(data, settings, replicates)
-    replicates = [each for each in replicates if each.solved.any()]
+    beyond = far_tails(data, settings, sampled.replicates)
+    replicates = [each for each in sampled.replicates if each.solved.any()]
     size, comparison = data.size, Comparison.of(data)
     indices = estimators.sobol_indices(np.array([each.sobol_sums for each in replicates]))
     bounds = _sample_bounds(data, size, settings)
 
     outputs, assessments = {}, []
     for s, name in enumerate(data.output_names):
-        values = [replicate.outputs[replicate.solved, s] for replicate in replicates]
-        limits = settings.thresholds.get(name, ())
-        own = Assessment(data, comparison, s, values, settings.quantiles, limits, beyond.get(s))
-        assessments.append(own)
-        mean, std = estimators.mean_and_deviation(values, settings.method == "monte-carlo")
+        assessments.append(
+            own := Assessment(data, comparison, s, sampled.answers(s), beyond.get(s))
+        )
+        is_plain = settings.method == "monte-carlo"
+        mean, std = estimators.mean_and_deviation(sampled.values(s), is_plain)
         varies = np.nan if own.is_constant else 1.0
         value, error = (
-            _by_key(own, own.quantiles[part], own.exceedance[part])
-            | {
+            {
                 key: dict(zip(data.parameters.groups, varies * row, strict=True))
-                for key, row in zip(
-                    ("sobol_first", "sobol_total"), indices[part][..., s], strict=True
-                )
+                for key, row in zip(("sobol_first", "sobol_total"), part[..., s], strict=True)
             }
-            for part in (0, 1)
+            for part in indices
         )
         differences = comparison.differences[:, s]
         outputs[name] = {
             "mean": mean[0],
             "std": std[0],
             "standard_error": mean[1],
+            **_by_key(own, "answer.value"),
             **value,
-            "exceedance_interval": dict(zip(_keys(limits), own.intervals.tolist(), strict=True)),
-            "sampling_error": {"mean": mean[1], "std": std[1], **error},
+            "exceedance_interval": _by_key(own, "interval")["exceedance"],
+            "likeliest_point": _likeliest_points(data, sampled, own),
+            "sampling_error": {"mean": mean[1], "std": std[1]}
+            | _by_key(own, "answer.error")
+            | error,
             "model_error": _model_error(data, bounds[:, s], differences, varies * std[0])
-            | _by_key(own, *own.model_errors),
+            | _by_key(own, "model"),
             "mesh_error": _mesh_error(own),
             "multi_fidelity": _multi_fidelity(mean, len(replicates) - 1, differences),
         }
@@ -88,11 +87,21 @@ def validation_differences(data: ModelData) -> np.ndarray:
     return Comparison.of(data).differences
 
 
-def _by_key(own: Assessment, quantiles: np.ndarray, exceedance: np.ndarray) -> dict[str, Any]:
+def _by_key(own: Assessment, attribute: str) -> dict[str, Any]:
     return {
-        "quantiles": dict(zip(_keys(own.levels), quantiles, strict=True)),
-        "exceedance": dict(zip(_keys(own.thresholds), exceedance, strict=True)),
+        kind: {repr(each.answer.key): attrgetter(attribute)(each) for each in found}
+        for kind, found in (("quantiles", own.quantiles), ("exceedance", own.probabilities))
     }
+
+
+def _likeliest_points(data: ModelData, sampled: Sampled, own: Assessment) -> dict[str, Any]:
+    searches, found = sampled.searches_of(own.index, Threshold), {}
+    for key in (each.answer.key for each in own.probabilities):
+        near = searches[key].points if key in searches else None
+        point = likeliest_point(data, sampled.settings, own.index, key, near)
+        named = None if point is None else zip(data.parameters.names, point, strict=True)
+        found[repr(key)] = named and dict(named)
+    return found
 
 
 def _sample_bounds(data: ModelData, size: int, settings: Settings) -> np.ndarray:
@@ -106,10 +115,10 @@ def _sample_bounds(data: ModelData, size: int, settings: Settings) -> np.ndarray
 
 
 def _mesh_error(own: Assessment) -> dict[str, Any] | None:
-    if own.mesh is None or own.mesh_errors is None:
+    if own.mesh is None:
         return None
     keys = "mean", "standard_error", "interval", "std", "rms", "order"
-    return {key: getattr(own.mesh, key) for key in keys} | _by_key(own, *own.mesh_errors)
+    return {key: getattr(own.mesh, key) for key in keys} | _by_key(own, "mesh")
 
 
 def _model_error(
@@ -143,10 +152,6 @@ def _multi_fidelity(
         "interval_95": interval,
         "correction": differences.mean(),
     }
-
-
-def _keys(numbers: Iterable[float]) -> list[str]:
-    return [repr(float(number)) for number in numbers]
 
 
 def _strict(value: Any) -> Any:

@@ -1,0 +1,213 @@
+"""A weighted sample of a rare event, by whichever of two methods suits it.
+
+A first, rough subset simulation finds the event. Scouts look for regions that its levels do not
+lead to. An importance density is fitted to both, and used if it covers what they found. Otherwise
+subset simulation is repeated, which is less exact but needs no shape.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from wrom_hpc.online.rare.goals import Function, Goal
+from wrom_hpc.online.rare.mixture import Mixture, fitted
+from wrom_hpc.online.rare.subsets import RAREST, Climb, Walk, climb
+
+REPLICATES = 16
+_PILOT, _TRIAL = 1024, 2048  # points of a level of the first search, and of a trial of the density
+_FOR_A_DIMENSION = 40  # points of such a trial, at least
+_CHAINS, _MOVES = 256, (4, 40)  # within the event, and between the states that count
+_OF_A_CHAIN = 0.2  # what such a state is worth, in independent ones
+_MOST_DIMENSIONS = 400  # for an importance density
+# Scouts: random directions and axes; how far beyond the event, in scores; and their number.
+_DIRECTIONS, _MOST_AXES, _AHEAD, _SCOUTS = 256, 512, (0.75, 2.0), 64
+_SCOUTS_SHARE, _FIRST_SHARE = 0.3, 0.2
+_SPLICE = 10.0  # importance sampling gives the law up to this multiple of the event's probability
+_MOST_SHORTFALL = 5.0  # of its probability against the first search's
+_KEPT = 64  # points of each replicate beside the floor
+
+# A replicate's number, and a count and a dimension, to points of the unit cube.
+Unit = Callable[[int, int, int], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """A weighted sample of a function's whole law, which is exact near the `floor` of an event.
+
+    Attributes:
+        values, weights, replicates: (M,). The last is the number of the independent replicate that
+            has a point; or -1, for one far below the floor.
+        beside: (m, K), draws of the law near the floor, by rising `values_beside`. If the event
+            was not found, they are the highest points that were.
+        unseen: about the most probability that may lie above all values.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+    replicates: np.ndarray
+    floor: float
+    beside: np.ndarray
+    values_beside: np.ndarray
+    unseen: float
+
+    def above(self, value: float) -> tuple[float, float]:
+        """The probability above a value near the floor, and its standard error."""
+        weights = self.weights * (self.values > value)
+        sums = np.bincount(self.replicates + 1, weights, REPLICATES + 1)[1:]
+        return float(weights.sum()), float(np.sqrt(REPLICATES) * sums.std(ddof=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One replicate's `values` and `weights`, and a weighted few of its `scores` near the floor."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    scores: np.ndarray
+    values_beside: np.ndarray
+
+    @classmethod
+    def of(
+        cls, values: np.ndarray, weights: np.ndarray, scores: np.ndarray, floor: float
+    ) -> "_Part":
+        """`scores` are those of the last values. As much lies beside the floor as above it."""
+        own, shares = values[-len(scores) :], weights[-len(scores) :]
+        order = np.argsort(-own, kind="stable")
+        sums = np.cumsum(shares[order])
+        reach = min(2 * shares[own > floor].sum() or sums[min(_KEPT, len(sums)) - 1], sums[-1])
+        rows = order[np.searchsorted(sums, reach * (np.arange(_KEPT) + 0.5) / _KEPT)]
+        return cls(values, weights, scores[rows], own[rows])
+
+
+def _scouts(
+    function: Function, dimension: int, floor: float, share: float, random: np.random.Generator
+) -> np.ndarray:
+    """Points of the event, from afar in all directions. Each then drifts to where it is likely."""
+    axes = np.eye(min(dimension, _MOST_AXES), dimension)
+    lines = np.vstack([axes, -axes, random.normal(size=(_DIRECTIONS, dimension))])
+    lines = np.unique(lines / np.linalg.norm(lines, axis=1, keepdims=True), axis=0)
+    distance = max(-special.ndtri(max(share, RAREST)), 0.0)
+    scores = np.vstack([lines * (distance + each) for each in _AHEAD])
+    if not len(found := np.flatnonzero(function(scores) > floor)):
+        return scores[:0]
+    # Those that look least like each other, since a small region may have a single one.
+    chosen, nearness = [], np.zeros(len(found))
+    for _ in range(_SCOUTS):
+        chosen.append(found[np.argmin(nearness)])
+        nearness += np.exp(8 * lines[found % len(lines)] @ lines[chosen[-1] % len(lines)])
+    return _wandered(function, scores[chosen], floor, random)
+
+
+def _wandered(
+    function: Function, scores: np.ndarray, floor: float, random: np.random.Generator
+) -> np.ndarray:
+    """Four late states of a chain from each. A fit in more dimensions needs them further apart."""
+    walk, state, kept = Walk(function, random), (scores, function(scores)), []
+    for _ in range(5):
+        for _ in range(int(np.clip(scores.shape[1] // 5, *_MOVES))):
+            state = walk.moved(*state, floor)
+        kept.append(state[0])
+    return np.vstack(kept[1:])
+
+
+def _density(
+    function: Function, pilot: Climb, goal: Goal, random: np.random.Generator
+) -> tuple[Mixture, float, float] | None:
+    """With the event's floor, and the relative variance of a draw. None if nothing was found."""
+    floor, dimension = goal.floor(pilot.values, pilot.weights), pilot.scores.shape[1]
+    particles, share = pilot.scores[:0], pilot.weights @ (pilot.values > floor)
+    if pilot.reached:
+        particles = _wandered(function, pilot.last_level[-_CHAINS:], pilot.floor, random)
+    scouts = _scouts(function, dimension, floor, share, random)
+    if not len(seeds := np.vstack([particles, scouts])):
+        return None
+    weights = np.append(
+        np.full(len(particles), (1 - _SCOUTS_SHARE) / max(len(particles), 1)),
+        np.full(len(scouts), _SCOUTS_SHARE / max(len(scouts), 1)),
+    )
+    density = first = fitted(seeds, weights, _OF_A_CHAIN, random)
+    count = max(_TRIAL, _FOR_A_DIMENSION * dimension)
+    for _ in range(2):
+        scores = density.mapped(random.random((count, 1 + dimension)))
+        values, weights = function(scores), density.ratios(scores) / count
+        if not (share := weights @ (inside := values > (floor := goal.floor(values, weights)))):
+            return None
+        variance = count * np.square(weights[inside] / share).sum()
+        # A few large weights would make the fit worse than the last.
+        tempered = weights[inside].clip(max=np.sqrt(inside.sum()) * weights[inside].mean() / 4)
+        fresh = fitted(scores[inside], tempered, 1.0, random)
+        density = fresh.blended(first, _FIRST_SHARE)
+    # The chains' points are draws of the event itself, so they show any part that is not covered.
+    if len(particles := particles[function(particles) > floor] if len(particles) else particles):
+        variance = max(variance / 4, fresh.ratios(particles).mean() / share)
+    return density, floor, float(variance)
+
+
+def _by_importance(
+    function: Function, density: Mixture, floor: float, count: int, unit: Unit
+) -> Iterator[_Part]:
+    for index in range(REPLICATES):
+        scores = density.mapped(unit(index, count, 1 + len(density.bells[0].centre)))
+        yield _Part.of(function(scores), density.ratios(scores) / count, scores, floor)
+
+
+def _joined(parts: list[_Part], goal: Goal, unseen: float) -> Tail:
+    values, weights, scores, beside = map(
+        np.concatenate, zip(*(vars(each).values() for each in parts), strict=True)
+    )
+    replicates = np.repeat(np.arange(len(parts)), [len(each.values) for each in parts])
+    weights, order = weights / len(parts), np.argsort(beside, kind="stable")
+    if len(parts) == 1:
+        replicates[:] = -1
+    floor = goal.floor(values, weights)
+    return Tail(values, weights, replicates, floor, scores[order], beside[order], unseen)
+
+
+def _spliced(tail: Tail, pilot: Climb) -> Tail:
+    """Far below the floor an importance density has no points. The pilot's fill the law there."""
+    order = np.argsort(-tail.values, kind="stable")
+    sums, inside = np.cumsum(tail.weights[order]), np.count_nonzero(tail.values > tail.floor)
+    share = sums[inside - 1] if inside else 0.0
+    kept = order[: max(np.searchsorted(sums, min(_SPLICE * share, (1 + share) / 2)), inside, 1)]
+    mass, highest = tail.weights[kept].sum(), min(tail.values[kept[-1]], tail.floor)
+    order = np.argsort(-pilot.values, kind="stable")
+    left = np.diff(np.cumsum(pilot.weights[order]).clip(min(mass, 1.0)), prepend=min(mass, 1.0))
+    return Tail(
+        np.append(tail.values[kept], np.minimum(pilot.values[order], highest)),
+        np.append(tail.weights[kept], left),
+        np.append(tail.replicates[kept], np.full(len(left), -1)),
+        tail.floor,
+        tail.beside,
+        tail.values_beside,
+        0.0,
+    )
+
+
+def search(
+    function: Function,
+    dimension: int,
+    goal: Goal,
+    samples: int,
+    unit: Unit,
+    random: np.random.Generator,
+) -> Tail:
+    """`samples` are those of the importance density, or else of each level."""
+    pilot, count = climb(function, dimension, _PILOT, goal, random), -(-samples // REPLICATES)
+    found = _density(function, pilot, goal, random) if dimension <= _MOST_DIMENSIONS else None
+    share = pilot.weights @ (pilot.values > pilot.floor)
+    # Subset simulation has a relative variance of about 12 for each factor of e, at as many solves.
+    if found and (not pilot.reached or found[2] < 12 * max(-np.log(share), 1.0)):
+        parts = [*_by_importance(function, found[0], found[1], count, unit)]
+        tail = _spliced(_joined(parts, goal, 0.0), pilot)
+        if _MOST_SHORTFALL * tail.above(tail.floor)[0] > pilot.weights @ (
+            pilot.values > tail.floor
+        ):
+            return tail
+    parts, unseen = [], pilot.unseen
+    for _ in range(REPLICATES if pilot.reached else 1):
+        own = climb(function, dimension, count, goal, random) if pilot.reached else pilot
+        floor = goal.floor(own.values, own.weights)
+        parts.append(_Part.of(own.values, own.weights, own.scores, floor))
+    return _joined(parts, goal, unseen)
