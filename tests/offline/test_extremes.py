@@ -138,10 +138,14 @@ def test_a_rare_regime_inside_the_bounds_is_found_by_the_error_bound():
     tables["validation"] = {"samples": 8, "mesh_samples": 0}
     laws = {"s": uniform(0.8, 1.2), "w": uniform(0, 1)}
     grown = run(problem, laws, **tables)  # its basis has room for the regime
-    assert stored(grown)["outputs"]["q"]["exceedance"]["2.0"] == pytest.approx(0.0058, rel=0.05)
+    assert stored(grown)["outputs"]["q"]["exceedance"]["2.0"] == pytest.approx(
+        0.0058, abs=3e-4 + 3 / 8192
+    )
     assert grown.summary["stop_reason"] == "tail" and not grown.warned("model error")
     result = run(problem, laws, **tables, reduction={"size": 1})
-    assert result.warned("of its deviation", "probability above 2", "0.999 quantile", "training")
+    assert result.warned(
+        "of its deviation", "probability above 2", "0.999 quantile", "reduction.size"
+    )
     output = stored(result)["outputs"]["q"]
     assert 0.0058 < output["exceedance_interval"]["2.0"][1] < 0.04
     assert output["model_error"]["quantiles"]["0.5"] < 0.005

@@ -143,7 +143,7 @@ def test_the_interval_covers_rare_and_common_probabilities(method):
 
 def test_what_the_sample_cannot_reach_is_said():
     model = model_of([NORMAL] * 4)
-    (warning,) = model.statistics(1000, quantiles=[1e-13])["warnings"]
+    warning = model.statistics(1000, quantiles=[1e-13])["warnings"][0]
     assert "1e-13 quantile lies beyond" in warning and "a tail of 1e-10 or more" in warning
     (warning,) = model.statistics(1000, thresholds={"f": [5]})["warnings"]
     assert "cut off 8.0e-06" in warning

@@ -32,6 +32,7 @@ SHAPES = {
     "any of 100": (lambda u: u.max(axis=1), 100, 5.5, 100 * SF(5.5)),
     "corner": (lambda u: special.ndtr(u).sum(axis=1), 9, 8.6, 0.4**9 / math.factorial(9)),
     "hidden": (lambda u: np.where(u[:, 1] < -4.7, 6, u[:, 0]), 5, 5.0, SF(5) + SF(4.7)),
+    "two planes": (lambda u: abs(u.sum(axis=1) / 10 + 0.2), 100, 5.0, SF(4.8) + SF(5.2)),
     "plateau": (lambda u: np.maximum(u[:, 1] - 4.5, 0), 3, 0.5, SF(5)),
     "500 parameters": (lambda u: u.sum(axis=1) / 500**0.5, 500, 4.0, SF(4)),
 }

@@ -28,14 +28,17 @@ from wrom_hpc.reduction.snapshots import digest
 from wrom_hpc.runtime.collective import on_root
 
 MOST_MODES = 300  # unless reduction.size says otherwise
-_STAGE, _FIRST_SIZE, _GROWTH = "aim", 16, (1.3, 2.5)
+_STAGE, _FIRST_SIZE = "aim", 16
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, (2.5, 1.6)  # in a round; the last from a costly size on
+_ORDERS = 1.5, 6.0  # between which the error is taken to fall with the modes
 _NODES_PER_MODE, _NODES_PER_LAST_MODE = 1.25, 4
 _CLOUDS = 16_384, 4096  # the samples of a round, for a cheap model and for a costly one
 _ACCEPTED = 0.85  # the final validation's shortfall, which leaves room for its own sampling error
 _MOST_ATTEMPTS, _MOST_PROOFS, _MOST_FUTILE, _MOST_ROUNDS = 4, 4, 3, 30
 _HOPELESS = 30.0  # the shortfall of a bracket, for which no mode is spent in the end
-_COSTLY_SIZE = 48  # from so many modes on, a run asks whether going on is worth it
-_BELOW_MESH, _LOOSEST = 0.01, 0.02  # the accuracy that a mesh error leaves worth pursuing
+_COSTLY_SIZE = 40  # from so many modes on, a run asks whether going on is worth it
+# An aim under the first share of the mesh error is eased to the second, but not past the third.
+_FAR_BELOW, _BELOW, _LOOSEST = 0.01, 0.1, 0.02
 _WORST = 8  # draws, and extreme samples, that are learned of a validation that failed
 
 
@@ -197,8 +200,9 @@ class _Rounds(Course):
                 for each in self._shortfall(model).assessments(model.size)
             }
         )
-        before, eased = plan.accuracies, np.zeros(len(plan.accuracies))
-        eased[[*found]] = np.minimum(_BELOW_MESH * np.array([*found.values()]), _LOOSEST)
+        before, errors = plan.accuracies, np.zeros(len(plan.accuracies))
+        errors[[*found]] = [*found.values()]
+        eased = np.minimum(_BELOW * errors, _LOOSEST) * (before < _FAR_BELOW * errors)
         plan.accuracies = np.maximum(before, eased)
         if is_eased := bool((plan.accuracies > before).any()):
             plan.history.clear()
@@ -221,18 +225,23 @@ class _Rounds(Course):
                 return "stall"
         return "stall" if len(plan.history) >= _MOST_ROUNDS else ""
 
+    def _grown(self, size: int, ratio: float, order: float = 0.0) -> int:
+        """The modes that lessen the error so many times, if it falls with that power of them."""
+        growth = ratio ** (1 / np.clip(order, *_ORDERS))
+        growth = np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH[size > _COSTLY_SIZE + 8])
+        return min(int(growth * size) + 2, self._cap)
+
     def _advance(
         self, model: ModelData, shortfall: Shortfall, ratio: float, special: np.ndarray
     ) -> None:
         """More modes, more nodes if those need them, and a finer quadrature if they do not help."""
         plan, nodes, quadrature = self._plan, self._nodes, self.reductor.facts.get("quadrature")
         is_exhausted, rank = model.size < plan.size, self.reductor.snapshots.span.size
-        growth = np.clip(ratio**0.6, *_GROWTH)
-        plan.size = min(max(int(growth * model.size) + 2, plan.size), self._cap)
-        if quadrature:
-            fewer = self._on_root(shortfall.measured, 2 * model.size // 3)
-            if is_exhausted or 0.8 * fewer < plan.history[-1][1]:
-                plan.fineness = min(plan.fineness, quadrature["error"]) / 3
+        fewer, last = self._on_root(shortfall.measured, 2 * model.size // 3), plan.history[-1][1]
+        order = np.log((fewer + 1e-300) / (last + 1e-300)) / np.log(1.5)
+        plan.size = max(self._grown(model.size, ratio, order), plan.size)
+        if quadrature and (is_exhausted or order < 0.5):
+            plan.fineness = min(plan.fineness, quadrature["error"]) / 3
         per_mode = _NODES_PER_LAST_MODE if model.size == self._cap else _NODES_PER_MODE
         wanted = min(int(per_mode * plan.size), plan.size + 100)
         nodes.learn_special(special)
@@ -251,9 +260,19 @@ class _Rounds(Course):
         ratio = self._on_root(shortfall.measured, model.size)
         if ratio <= _ACCEPTED and (plan.reason or self._on_root(shortfall.proved, model.size) <= 1):
             return None
-        if plan.attempts >= _MOST_ATTEMPTS or (plan.reason == "rank" and plan.attempts):
+        rank, rows = (
+            self.reductor.snapshots.span.size,
+            self._on_root(shortfall.worst_points, _WORST),
+        )
+        if plan.attempts < _MOST_ATTEMPTS:
+            self._nodes.solved(comparison.points[rows], comparison.shares[rows])
+        is_futile = (
+            plan.attempts and self.reductor.snapshots.span.size == rank and model.size < plan.least
+        )
+        if plan.attempts >= _MOST_ATTEMPTS or is_futile:
             if ratio > 1 and plan.reason == self.success:
-                model.metadata["stop_reason"] = self.reductor.facts["stop_reason"] = "stall"
+                reason = "rank" if is_futile else "stall"
+                model.metadata["stop_reason"] = self.reductor.facts["stop_reason"] = reason
             return None
         self._supervisor.progress.say(
             f"the full solves show {ratio:.2g} times the error that is allowed, so the worst of "
@@ -261,12 +280,11 @@ class _Rounds(Course):
             if ratio > _ACCEPTED
             else "the bounds leave a small probability open, so the model grows"
         )
-        rows = self._on_root(shortfall.worst_points, _WORST)
         self._nodes.learn_special(comparison.points[rows])
         self._nodes.learn_special(self._on_root(shortfall.undecided, _WORST))
         plan.goal *= 0.75 ** bool(plan.reason)
         plan.least = min(max(int(1.15 * model.size) + 1, plan.least), self._cap)
-        plan.size = min(int(np.clip(ratio**0.6, 1.5, 2.5) * model.size) + 2, self._cap)
+        plan.size = self._grown(model.size, max(ratio / plan.goal, 1.0))
         plan.attempts, plan.reason, plan.futile = plan.attempts + 1, "", 0
         return self._go_on()
 

@@ -39,8 +39,13 @@ def _descended(function: Function, floor: float, point: np.ndarray) -> np.ndarra
     return point
 
 
-def design_point(function: Function, floor: float, inside: np.ndarray) -> np.ndarray | None:
-    """From some scores (m, K) above the floor, which the origin is not; None if there are none."""
+def design_point(
+    function: Function, floor: float, inside: np.ndarray, most: int = _STARTS
+) -> np.ndarray | None:
+    """From some scores (m, K) above the floor, which the origin is not; None if there are none.
+
+    It is the best of the `most` descents.
+    """
     if not len(inside):
         return None
     # In many dimensions each point is mostly noise, and their mean is not.
@@ -50,5 +55,5 @@ def design_point(function: Function, floor: float, inside: np.ndarray) -> np.nda
         own = found[row]
         if all(own @ each < 0.8 * lengths[row] * np.linalg.norm(each) for each in starts):
             starts.append(own)
-    ends = [_descended(function, floor, each) for each in starts[:_STARTS]]
+    ends = [_descended(function, floor, each) for each in starts[:most]]
     return min(ends, key=lambda each: each @ each, default=None)

@@ -68,6 +68,15 @@ class Mixture:
         return np.exp(-np.einsum("mk,mk->m", scores, scores) / 2 - own)
 
 
+def beyond(point: np.ndarray) -> Mixture:
+    """For the half-space that begins at this point."""
+    distance = float(np.linalg.norm(point)) or 1.0
+    axis = point / distance
+    centre = point + axis / max(distance, 1.0)
+    bell = Bell(centre, axis[None], np.array([_LEAST_VARIANCE]), 1.0)
+    return Mixture(np.array([1 - _TWIN, _TWIN]), [bell, bell.widened()])
+
+
 def _regions(
     scores: np.ndarray, weights: np.ndarray, count: int, random: np.random.Generator
 ) -> np.ndarray:

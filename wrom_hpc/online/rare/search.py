@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from wrom_hpc.online.rare.design_point import design_point
 from wrom_hpc.online.rare.goals import Function, Goal
-from wrom_hpc.online.rare.mixture import Mixture, fitted
+from wrom_hpc.online.rare.mixture import Mixture, beyond, fitted
 from wrom_hpc.online.rare.subsets import RAREST, Climb, Walk, climb
 
 REPLICATES = 16
@@ -20,9 +21,13 @@ _PILOT, _TRIAL = 1024, 2048  # points of a level of the first search, and of a t
 _FOR_A_DIMENSION = 40  # points of such a trial, at least
 _CHAINS, _MOVES = 256, (4, 40)  # within the event, and between the states that count
 _OF_A_CHAIN = 0.2  # what such a state is worth, in independent ones
+# From so many dimensions on, a half-space is tried first. Its draws' relative weights must stay
+# below these, on average and at worst.
+_MANY, _FLAT = 16, (12.0, 300.0)
 _MOST_DIMENSIONS = 400  # for an importance density
 # Scouts: random directions and axes; how far beyond the event, in scores; and their number.
 _DIRECTIONS, _MOST_AXES, _AHEAD, _SCOUTS = 256, 512, (0.75, 2.0), 64
+_SLOPES, _STEP = 24, 1e-2
 _SCOUTS_SHARE, _FIRST_SHARE = 0.3, 0.2
 _SPLICE = 10.0  # importance sampling gives the law up to this multiple of the event's probability
 _MOST_SHORTFALL = 5.0  # of its probability against the first search's
@@ -81,12 +86,21 @@ class _Part:
         return cls(values, weights, scores[rows], own[rows])
 
 
+def _slopes(function: Function, draws: np.ndarray) -> Iterator[np.ndarray]:
+    """At the highest of them. In many dimensions no random direction leads to a region."""
+    steps = _STEP * np.eye(1 + draws.shape[1], draws.shape[1], -1)
+    for draw in draws[np.argsort(-function(draws))[: _SLOPES * (draws.shape[1] > 3)]]:
+        if np.isfinite(values := function(draw + steps)).all() and np.ptp(values):
+            yield (values[1:] - values[0]) / np.ptp(values)
+
+
 def _scouts(
     function: Function, dimension: int, floor: float, share: float, random: np.random.Generator
 ) -> np.ndarray:
-    """Points of the event, from afar in all directions. Each then drifts to where it is likely."""
+    """Points of the event, from afar: along the axes, the slopes at some draws, and at random."""
     axes = np.eye(min(dimension, _MOST_AXES), dimension)
-    lines = np.vstack([axes, -axes, random.normal(size=(_DIRECTIONS, dimension))])
+    draws = random.normal(size=(_DIRECTIONS, dimension))
+    lines = np.vstack([axes, -axes, *_slopes(function, draws), draws])
     lines = np.unique(lines / np.linalg.norm(lines, axis=1, keepdims=True), axis=0)
     distance = max(-special.ndtri(max(share, RAREST)), 0.0)
     scores = np.vstack([lines * (distance + each) for each in _AHEAD])
@@ -97,7 +111,7 @@ def _scouts(
     for _ in range(_SCOUTS):
         chosen.append(found[np.argmin(nearness)])
         nearness += np.exp(8 * lines[found % len(lines)] @ lines[chosen[-1] % len(lines)])
-    return _wandered(function, scores[chosen], floor, random)
+    return scores[chosen[: 2 * len(found)]]
 
 
 def _wandered(
@@ -112,15 +126,34 @@ def _wandered(
     return np.vstack(kept[1:])
 
 
+def _about_one_point(
+    function: Function, pilot: Climb, scouts: np.ndarray
+) -> tuple[Mixture, float, float] | None:
+    """The like of `_density`, with far fewer solves, if the event is much like a half-space."""
+    inside, floor = pilot.last_level, pilot.floor
+    if function(np.zeros((1, inside.shape[1])))[0] > floor:
+        return None
+    if (point := design_point(function, floor, inside[:: len(inside) // 4 + 1], 1)) is None:
+        return None
+    density, share = beyond(point), pilot.weights @ (pilot.values > floor)
+    variance = density.ratios(inside).mean() / share
+    worst = density.ratios(np.vstack([inside, scouts])).max() / share
+    return (density, floor, variance) if variance < _FLAT[0] and worst < _FLAT[1] else None
+
+
 def _density(
     function: Function, pilot: Climb, goal: Goal, random: np.random.Generator
 ) -> tuple[Mixture, float, float] | None:
     """With the event's floor, and the relative variance of a draw. None if nothing was found."""
     floor, dimension = goal.floor(pilot.values, pilot.weights), pilot.scores.shape[1]
     particles, share = pilot.scores[:0], pilot.weights @ (pilot.values > floor)
-    if pilot.reached:
-        particles = _wandered(function, pilot.last_level[-_CHAINS:], pilot.floor, random)
     scouts = _scouts(function, dimension, floor, share, random)
+    if pilot.reached:
+        if dimension >= _MANY and (plain := _about_one_point(function, pilot, scouts)):
+            return plain
+        particles = _wandered(function, pilot.last_level[-_CHAINS:], pilot.floor, random)
+    if len(scouts):
+        scouts = _wandered(function, scouts, floor, random)
     if not len(seeds := np.vstack([particles, scouts])):
         return None
     weights = np.append(

@@ -52,7 +52,7 @@ def _why_short(data: ModelData, accuracy: float) -> str:
         return "run the study with these quantiles and thresholds, or lower reduction.accuracy"
     mends = {
         "size": f"with {data.size} modes, the most allowed, so raise reduction.size",
-        "mesh": "as the mesh error is over 100 times as large, and so decides the result. To gain "
+        "mesh": "as the mesh error is over 100 times that, and so decides the result; to gain "
         f"anything, {finer_mesh(data)}",
         "rank": "as further snapshots add nothing, so lower solver.tolerance",
     }

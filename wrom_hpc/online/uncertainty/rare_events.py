@@ -69,8 +69,9 @@ class Quantile(Event):
 
     def estimate(self, tail: Tail) -> tuple[float, float]:
         share, error = tail.above(tail.floor)
-        low, high = (Rarest(share + e).floor(tail.values, tail.weights) for e in (error, -error))
-        return self.sign * tail.floor, (high - low) / 2
+        step = max(error, 0.1 * share) or 1.0  # long enough for a steady slope
+        low, high = (Rarest(share + e).floor(tail.values, tail.weights) for e in (step, -step))
+        return self.sign * tail.floor, (high - low) / 2 * error / step
 
 
 @dataclass(frozen=True, eq=False)

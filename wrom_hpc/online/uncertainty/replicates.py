@@ -33,7 +33,7 @@ _FULL_SOBOL_DIMENSION = 10
 _LEAST_SOBOL_SAMPLES = 8192
 # A solve with a quadrature, or with so many modes, costs far more. There they get about as many
 # solves as the moments.
-_COSTLY_SIZE, _LEAST_IF_COSTLY = 180, 2048
+_COSTLY_SIZE, _LEAST_IF_COSTLY, _LEAST_SOLVES = 180, (256, 2048), 32_768
 # The samples that get a bound: at least and at most so many, and as many as this many
 # multiplications with the bound's table pay for.
 _BOUNDED, _BOUNDING_WORK = (8192, 2**20), 2e10
@@ -152,7 +152,8 @@ def sobol_sizes(samples: int, data: ModelData) -> list[int]:
     dimension = len(data.parameters.groups)
     share = max(samples * _FULL_SOBOL_DIMENSION // dimension, _LEAST_SOBOL_SAMPLES)
     solves = 1 if data.system.is_costly else max(_COSTLY_SIZE / max(data.size, 1), 1) ** 3
-    affordable = max(int(solves * samples / (dimension + 1)), _LEAST_IF_COSTLY)
+    least = int(np.clip(_LEAST_SOLVES // (dimension + 1), *_LEAST_IF_COSTLY))
+    affordable = max(int(solves * samples / (dimension + 1)), least)
     return replicate_sizes(min(samples, share, affordable))
 
 
