@@ -180,6 +180,23 @@ def lognormal(bench):
     yield faster("Lognormal, online against a full solve", 1e6 * ours, 1e6 * each, 1000, "", "µs")
 
 
+def accuracy(bench):
+    """The lognormal square at reduction.accuracy = 0.01, against a plain script's 500 snapshots"""
+    run = bench.ours(whole := replace(_field(bench, "lognormal"), accuracy=0.01))
+    yield from _against_snapshots(bench, "At an accuracy of 0.01", whole, "plain-lognormal", 5)
+    data = data_of(wrom_hpc.load(run.model_path))
+    error = np.sqrt(np.mean(validation_differences(data)[:, 1] ** 2))
+    error /= data.validation.outputs[:, 1].std()
+    details = f"{data.size} modes; {solves_of(run)}"
+    yield Row(
+        "The flow's error over its deviation",
+        f"{error:.1e}",
+        "at most 0.01",
+        bool(error <= 0.01),
+        details,
+    )
+
+
 def advection(bench):
     """Advection at Peclet numbers from 10 to 1,000, against the better of two plain scripts"""
     whole = bench.scaled(Workload(problem="advection"))
@@ -313,7 +330,7 @@ CASES = {
     case.__name__.replace("_", "-"): case
     for case in (
         *(plain, pymor, rbnics, gauss_jacobi, ranks, large, cube, incompressible, greedy),
-        *(heat_sink, lognormal, formula, nonlinear, advection, contrast, gmsh, cookies),
+        *(heat_sink, lognormal, accuracy, formula, nonlinear, advection, contrast, gmsh, cookies),
         *(many_parameters, many_modes, memory, five_million, many_ranks),
         *(online, online_memory, flat_memory, affine_storage, checkpoint, counts),
     )

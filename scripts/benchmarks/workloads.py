@@ -116,6 +116,7 @@ class Workload:
     gauss_points: int = 0  # nodes per parameter of a tensor Gauss-Jacobi rule, instead of samples
     method: str = "pod"
     size: int = 30
+    accuracy: float | None = None  # in place of the size
     certify: bool | None = None  # by default, as `defaults`
     defaults: bool = False  # with the bound, validation and statistics, as a study has them
     contrast: bool = False  # log-uniform on 1e-3 to 1e3
@@ -174,9 +175,10 @@ class Workload:
         training = f'rule = "monte-carlo"\nsamples = {self.samples}\nseed = 0'
         if self.gauss_points:
             training = f'rule = "gauss-jacobi"\npoints = {self.gauss_points}'
+        limit = f"accuracy = {self.accuracy}" if self.accuracy else f"size = {self.size}"
         tables = {
             "training": training,
-            "reduction": f'method = "{self.method}"\nsize = {self.size}\n'
+            "reduction": f'method = "{self.method}"\n{limit}\n'
             f"certify = {json.dumps(self.defaults if self.certify is None else self.certify)}",
             "solver": f"tolerance = {TOLERANCE}\nrecycle = {json.dumps(self.recycle)}",
         }
@@ -201,6 +203,7 @@ class Workload:
             samples=6,
             gauss_points=0,
             size=2,
+            accuracy=None,
         )
 
     def small(self):

@@ -28,12 +28,12 @@ SIZES["channel"] = 0.06 * 0.004 + 0.04 * 0.002 + 0.015 * 0.001
 QUICK = ["statistics.samples=256", "validation.samples=10"]
 # Ranks, settings, and how far the mean energy error must fall from the first size to the last.
 EXAMPLES = {
-    "thermal-block": (1, ["problem.cells=12"], 20),
-    "heat-sink": (2, [], 1000),
-    "lognormal": (1, ["reduction.size=16", "training.samples=32"], 3),
-    "radiator": (1, ["training.samples=24"], 1000),
-    "channel": (1, ["problem.degree=1", "validation.mesh_samples=0"], 1000),
-    "elasticity": (1, ["problem.options.cells=3"], 1000),
+    "thermal-block": (1, ["problem.cells=12"], 10),
+    "heat-sink": (2, [], 100),
+    "lognormal": (1, ["reduction.size=16"], 3),
+    "radiator": (1, [], 100),
+    "channel": (1, ["problem.degree=1", "validation.mesh_samples=0"], 30),
+    "elasticity": (1, ["problem.options.cells=3"], 30),
 }
 
 

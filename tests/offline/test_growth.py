@@ -81,8 +81,8 @@ def test_an_accuracy_learns_from_all_that_the_folder_holds():
         grown.summary["truth_solves"]
         < aimed(problem, LAWS, 1e-4, **tables).summary["truth_solves"] - 30
     )
-    with pytest.raises(InputError, match=r"keep less: reduction\.accuracy"):
-        aimed(problem, LAWS, 0.1, folder=folder, **tables)
+    assert aimed(problem, LAWS, 0.1, folder=folder, **tables).model.size < grown.model.size
+    assert wrom_hpc.load(folder / "earlier" / "2").size == grown.model.size
 
 
 @parallel(2)

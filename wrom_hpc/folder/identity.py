@@ -10,10 +10,10 @@ from typing import Any
 
 from wrom_hpc.study import Study
 
-# The keys that the stored snapshots depend on, and those that only the results do.
+# The keys that decide which snapshots are made, and those that only the results do.
 _SNAPSHOT_KEYS = (
     "problem", "parameters", "correlation", "training", "solver.tolerance", "reduction.method",
-    "reduction.weight",
+    "reduction.weight", "reduction.accuracy",
 )  # fmt: skip
 # The keys that touch only the outputs, and those that leave the terms and the liftings alone.
 _OUTPUT_KEYS = ("problem.outputs.", "problem.boundaries.", "problem.regions.")
@@ -83,9 +83,7 @@ def losses(stored: dict[str, Any], asked: dict[str, Any], summary: dict[str, Any
     lesser = {
         "reduction.size": asked.get("reduction.size", math.inf) < summary["basis_size"],
         "reduction.tolerance": asked.get("reduction.tolerance", 0)
-        > stored.get("reduction.tolerance", 1 if "reduction.accuracy" in asked else 0),
-        "reduction.accuracy": asked.get("reduction.accuracy", 1)
-        > stored.get("reduction.accuracy", 1),
+        > stored.get("reduction.tolerance", 0),
         "reduction.certify": asked["reduction.certify"] < stored["reduction.certify"],
         "reduction.duals": {*stored.get("reduction.duals", ())}
         - {*asked.get("reduction.duals", ())},

@@ -101,8 +101,10 @@ class Study(Table):
     def training_set(self, space: ParameterSpace) -> TrainingSet:
         """The nodes and weights of [training]; the same on every rank, with no communication."""
         with self._labelled():
-            training_set = self.training.build(space, weighted=self.reduction.method == "pod")
-            if self.reduction.method == "greedy" and self.reduction.weight != "none":
+            # With an accuracy, the run mends what the rule misses.
+            counts, is_pod = self.reduction.accuracy is None, self.reduction.method == "pod"
+            training_set = self.training.build(space, weighted=counts and is_pod)
+            if counts and not is_pod and self.reduction.weight != "none":
                 self._check_greedy_density(space, training_set)
         return training_set
 

@@ -125,7 +125,12 @@ class Shortfall:
             bounds = bounds[~np.isnan(bounds)]
             moved = (law.above(answer.key - bounds) - law.above(answer.key + bounds)) / 2
             added = np.abs(np.subtract(answer.proved, answer.ends)).max() - np.ptp(answer.ends) / 2
-            allowed = max(_NARROW * rarity, self._noise * np.ptp(answer.ends) / 2, RAREST)
+            allowed = max(
+                _NARROW * rarity,
+                self._noise * np.ptp(answer.ends) / 2,
+                5 * RAREST * (not rarity),
+                RAREST,
+            )
             ratios.append(max(added, moved.sum() / max(len(moved), 1)) / allowed)
         return float(max(ratios))
 

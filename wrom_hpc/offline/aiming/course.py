@@ -22,6 +22,7 @@ from wrom_hpc.offline.sampling import shared_samples
 from wrom_hpc.online.data import Checks, ModelData
 from wrom_hpc.online.uncertainty import extremes
 from wrom_hpc.online.uncertainty.model_error import Comparison
+from wrom_hpc.online.uncertainty.rare_events import FEW_PAST
 from wrom_hpc.online.uncertainty.replicates import Settings, settings_of
 from wrom_hpc.online.uncertainty.sampled import Sampled
 from wrom_hpc.reduction.snapshots import digest
@@ -125,6 +126,10 @@ class _Rounds(Course):
             plan.proofs += ratio > plan.goal
             if ratio <= plan.goal or plan.proofs > _MOST_PROOFS or self._obstacle():
                 return self._conclude(model, shortfall, ratio / plan.goal)
+            if plan.proofs == 1:
+                plan.least = self._on_root(
+                    fewest, shortfall.measured, self._sizes(model), plan.goal
+                )
             self._nodes.learn_special(self._on_root(shortfall.undecided, _WORST))
         if plan.reason:
             plan.size = model.size
@@ -151,13 +156,16 @@ class _Rounds(Course):
         count = min(final.samples, _CLOUDS[model.system.is_costly])
         # The others are served by the ends of this sample, and later by those of the final one.
         tails = {level: min(level, 1 - level) for level in final.quantiles}
-        levels = [q for q, tail in tails.items() if not tail * count < 10 <= tail * final.samples]
+        levels = [
+            q for q, tail in tails.items() if not tail * count < FEW_PAST <= tail * final.samples
+        ]
         seed = final.seed + 1 + len(self._plan.history)
         settings = Settings(count, seed, final.method, levels, final.thresholds, is_final=False)
         with progress.phase("statistics"):
             sampled = shared_samples(model, settings, self._world, progress)
         chosen = self._on_root(extremes.choose, sampled, len(self._plan.draws))
-        special = self._nodes.solved(chosen.points, chosen.shares)
+        needed = slice(0 if self._plan.proofs else None)  # the measured errors have passed before
+        special = self._nodes.solved(chosen.points[needed], chosen.shares[needed])
         noise = np.sqrt(count / final.samples)
         return self._shortfall(model, special, sampled, noise), special.points
 
@@ -285,7 +293,7 @@ class _Rounds(Course):
         plan.goal *= 0.75 ** bool(plan.reason)
         plan.least = min(max(int(1.15 * model.size) + 1, plan.least), self._cap)
         plan.size = self._grown(model.size, max(ratio / plan.goal, 1.0))
-        plan.attempts, plan.reason, plan.futile = plan.attempts + 1, "", 0
+        plan.attempts, plan.reason, plan.futile, plan.proofs = plan.attempts + 1, "", 0, 0
         return self._go_on()
 
 

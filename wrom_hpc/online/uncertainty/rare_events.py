@@ -21,8 +21,8 @@ from wrom_hpc.sampling.space import generator
 
 RAREST = 1e-10  # no probability is told from zero below this
 # A question is rare if its tail is less likely than the first, and fewer samples lie in it than
-# the second say: for a threshold, and for a quantile.
-_RARE, _FEW_BEYOND, _FEW_PAST = 0.005, 100, 9.5
+# the others say: for a threshold, for one whose sample is not final, and for a quantile.
+_RARE, _FEW_BEYOND, _FEW_AT_FIRST, FEW_PAST = 0.005, 100, 8, 4
 _SAMPLES = 4096, 2**18  # of a search, which takes half as many as the plain sample, or a quarter
 _WIDTH = 2.3  # standard errors, for 95% from 16 replicates whose errors are a little skewed
 _STREAM, _STARTS = 6, 16
@@ -96,13 +96,16 @@ def rare_events(
 ) -> list[Event]:
     count, events = sum(int(each.solved.sum()) for each in replicates), list[Event]()
     solved = count / sum(len(each.solved) for each in replicates)
+    few = _FEW_BEYOND if settings.is_final else _FEW_AT_FIRST
     for index, name in enumerate(data.output_names if count else ()):
         for key in map(float, settings.thresholds.get(name, ())):
             above = sum(np.count_nonzero(each.outputs[:, index] > key) for each in replicates)
-            if min(above, count - above) < min(_FEW_BEYOND, _RARE * count):
+            if min(above, count - above) < min(few, _RARE * count):
                 events.append(Threshold(index, key, 1 if 2 * above < count else -1, solved))
-        for key in map(float, settings.quantiles):
-            if RAREST / 2 < min(key, 1 - key) < min(_FEW_PAST / count, _RARE):
+        for key in map(
+            float, settings.quantiles if settings.is_final or index in data.asked else ()
+        ):
+            if RAREST / 2 < min(key, 1 - key) < min(FEW_PAST / count, _RARE):
                 events.append(Quantile(index, key, 1 if key > 0.5 else -1, solved))
     return list(dict.fromkeys(events))
 
