@@ -5,11 +5,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from wrom_hpc.online.model import ReducedModel, data_of
 from wrom_hpc.online.uncertainty.advice import better_model, finer_mesh
 from wrom_hpc.reading.text import listing
 
-_SWAYED = 100.0  # a probability below this multiple of what the bounds cut off may feel that
+_MOST_SHOWN = 12  # parameters of a likeliest point
 _METHODS = {"pod": "weighted POD", "greedy": "greedy"}
 _BOUNDS = {
     "rigorous": "rigorous",
@@ -70,6 +72,7 @@ def model_facts(model: ReducedModel) -> list[list[str]]:
         "Advection": None if share is None else stabilisation_in_words(share),
         "Method": _METHODS.get(metadata.get("method", ""), metadata.get("method")),
         "Training rule": study.get("training", {}).get("rule"),
+        "Accuracy asked for": study.get("reduction", {}).get("accuracy"),
         "Basis size": model.size,
         "Stopped on": metadata.get("stop_reason"),
         "Norm": metadata.get("norm"),
@@ -143,11 +146,18 @@ def statistics_rows(statistics: Mapping[str, Any]) -> list[list[str]]:
 
 
 def _probability(output: Mapping[str, Any], limit: str) -> str:
-    """A probability that no sample tells from 0 or 1 is known only by its interval."""
+    """A probability that nothing tells from 0 or 1 is known only by its interval."""
     value, (low, high) = output["exceedance"][limit], output["exceedance_interval"][limit]
     if value in (0, 1):
         return f"below {high:.0e}" if value == 0 else f"above 1 - {1 - low:.0e}"
-    return number(value, ".5g")
+    return f"1 - {1 - value:.4g}" if value > 0.999 else number(value, ".5g")
+
+
+def _interval(output: Mapping[str, Any], limit: str) -> str:
+    low, high = output["exceedance_interval"][limit]
+    if low > 0.999:
+        return f"1 - {1 - low:.3g} to 1 - {1 - high:.3g}"
+    return f"{low:.4g} to {high:.4g}"
 
 
 def probability_lines(statistics: Mapping[str, Any]) -> list[str]:
@@ -155,6 +165,7 @@ def probability_lines(statistics: Mapping[str, Any]) -> list[str]:
     given = ", if there is a stable solution" * bool(statistics.get("failed_share"))
     return [
         f"probability of {name} above {limit}{given}: {_probability(output, limit)}"
+        + f" ({_interval(output, limit)})" * (output["exceedance"][limit] not in (0, 1))
         for name, output in statistics["outputs"].items()
         for limit in output.get("exceedance_interval", ())
     ]
@@ -196,18 +207,22 @@ def estimate_rows(output: Mapping[str, Any]) -> list[list[str]]:
 
 
 def probability_notes(model: ReducedModel, output: Mapping[str, Any]) -> list[str]:
-    """What the samples cannot tell of small probabilities."""
-    tails = [min(value, 1 - value) for value in output["exceedance"].values()]
-    notes, lost = [], data_of(model).parameters.cut_off
-    if 0 in tails:
-        notes.append(
-            "Where no sample lies beyond a threshold, its limit holds with 95% confidence."
-        )
-    if any(tail < _SWAYED * lost for tail in tails):
-        notes.append(
-            f"The parameters' default bounds cut off {lost:.1e} of their probability. A small "
-            "probability may lack up to that much; wider bounds bring it back."
-        )
+    """Each one's interval, its mesh error if that is larger, and where it is likeliest."""
+    space, notes = data_of(model).parameters, []
+    how = "a proved bracket" if model.bound_kind == "rigorous" else "an estimate"
+    for limit, (low, high) in output["exceedance_interval"].items():
+        note = f"Above {limit}: {_interval(output, limit)} at 95%, with {how} of the model error."
+        if (
+            abs(moved := (output["mesh_error"] or {}).get("exceedance", {}).get(limit) or 0)
+            > high - low
+        ):
+            note += f" The mesh error moves it by more than that, {moved:+.2g}."
+        if point := output["likeliest_point"][limit]:
+            scores = space.scores_of(np.array([[*point.values()]]))[0]
+            names = [space.names[axis] for axis in np.argsort(-np.abs(scores))[:_MOST_SHOWN]]
+            shown = ", ".join(f"{name} = {point[name]:.7g}" for name in names)
+            note += f" It is likeliest reached at {shown}{', ...' * (len(point) > _MOST_SHOWN)}."
+        notes.append(note)
     return notes
 
 
