@@ -7,6 +7,7 @@ import numpy as np
 # Each cause, and the words that tell it.
 CAUSES = {
     "failures": "of the samples have no stable solution",
+    "rare failures": "^no sample fails, but",
     "several states": "^the problem has several stable states",
     "model": "measured model error|times reduction.tolerance|^the model (fails|has a solution)",
     "mesh of failures": "^the mesh decides whether",

@@ -177,3 +177,27 @@ def test_the_published_tail_of_a_lognormal_rod():
     result = aimed(problem, {}, 0.01, statistics={"samples": 16384, "thresholds": {"end": [0.535]}})
     low, high = stored(result)["outputs"]["end"]["exceedance_interval"]["0.535"]
     assert 1.2e-4 < low < 1.58e-4 < high < 2e-4
+
+
+@parallel(2)
+def test_a_rare_regime_that_no_node_has_met_is_found_without_a_bound():
+    """A unit flux raises the rod's end by the mean of 1 / k."""
+    problem = strip(0, cells=40, conductivity="1 / (1 + 500 * max(0, b * x - 3.8))")
+    problem |= {"dirichlet": {11: 0}, "flux": {12: "a"}}
+    problem["outputs"] = {"end": {"kind": "mean", "boundary": 12}}
+    del problem["solution"]
+    laws = {"a": uniform(0.999, 1.001), "b": normal(0, 1) | {"bounds": [-9, 9]}}
+    result = aimed(problem, laws, 0.01, {"end": [1 + 250 * 0.6**2 / 4.4]})
+    (found,) = stored(result)["outputs"]["end"]["exceedance"].values()
+    assert found == pytest.approx(stats.norm.sf(4.4), rel=0.1)
+
+
+@parallel(1)
+def test_a_runaway_that_no_sample_shows_is_named_beside_a_small_probability():
+    """Bratu's rod runs away above 3.5138, and its middle stays under 1.19."""
+    law = {"distribution": "lognormal", "log_mean": float(np.log(3.5138) - 0.86), "log_std": 0.2}
+    result = aimed(
+        strip("r * exp(u)", 0, cells=10), {"r": law | {"bounds": [0.1, 9]}}, 0.01, {"mid": [1.3]}
+    )
+    (warning,) = (each for each in result.model.warnings if each.startswith("no sample fails"))
+    assert 0.3 < float(warning.split("about ")[1].split()[0]) / stats.norm.sf(4.3) < 3

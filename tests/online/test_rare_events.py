@@ -33,6 +33,13 @@ SHAPES = {
     "corner": (lambda u: special.ndtr(u).sum(axis=1), 9, 8.6, 0.4**9 / math.factorial(9)),
     "hidden": (lambda u: np.where(u[:, 1] < -4.7, 6, u[:, 0]), 5, 5.0, SF(5) + SF(4.7)),
     "two planes": (lambda u: abs(u.sum(axis=1) / 10 + 0.2), 100, 5.0, SF(4.8) + SF(5.2)),
+    "thin slab": (lambda u: -abs(u[:, 0] - u[:, 1]), 2, -1e-5, 1e-5 / np.pi**0.5),
+    "hidden slab": (
+        lambda u: np.maximum(u[:, 0], 6 - 30 * abs(u[:, 1] - 4)),
+        2,
+        5.0,
+        SF(5) + SF(4 - 1 / 30) - SF(4 + 1 / 30),
+    ),
     "plateau": (lambda u: np.maximum(u[:, 1] - 4.5, 0), 3, 0.5, SF(5)),
     "500 parameters": (lambda u: u.sum(axis=1) / 500**0.5, 500, 4.0, SF(4)),
 }
@@ -77,7 +84,9 @@ def test_events_of_any_shape(name):
 
     share, error = found(Above(threshold)).above(threshold)
     assert abs(share - true) < 3.5 * error < 0.6 * true
-    assert found(Rarest(true)).floor == pytest.approx(threshold, rel=0.02)
+    assert found(Rarest(true)).floor == pytest.approx(
+        threshold, rel=0.02 if abs(threshold) > 0.1 else 0.2
+    )
 
 
 def test_correlated_inputs_in_both_tails_and_their_likeliest_points():

@@ -26,6 +26,7 @@ class Supervisor:
         self._store, self._team, self.progress = store, team, progress
         self._stop, self._seconds = stop, seconds
         self._saved_at, self.prefix = time.monotonic(), ""
+        self._own: set[str] = set()  # the stages that this launch has saved
 
     def within(self, prefix: str) -> Supervisor:
         """One whose checkpoints have names of their own."""
@@ -43,6 +44,7 @@ class Supervisor:
         with self._stop.held(), self.progress.phase("checkpoint"):
             self._store.save(self.prefix + stage, work.state())
         self._saved_at = time.monotonic()
+        self._own.add(self.prefix + stage)
 
     def stop_if_asked(self) -> None:
         """To be called where all work so far is checkpointed."""
@@ -58,7 +60,7 @@ class Supervisor:
         self.stop_if_asked()
         with self.progress.phase("checkpoint"):
             state = self._store.load(self.prefix + stage)
-        if state is not None and work.restore(state):
+        if state is not None and work.restore(state) and self.prefix + stage not in self._own:
             self.progress.say(f"{stage}: resuming from a checkpoint")
 
     def finish(self, stage: str, work: Work, phase: str = "") -> None:

@@ -207,6 +207,7 @@ def _is_needed(evidence, sentence):
     rarest = min(min(level, 1 - level) for level in run.levels)
     return {
         "mesh of failures": case.grows,
+        "rare failures": case.grows,
         "beyond the samples": rarest * len(evidence.laws[0]) / len(evidence.cloud)
         < 1 / run.statistics["samples"],
         "cut tails": evidence.extra in FIELDS,  # every other parameter has bounds of its own

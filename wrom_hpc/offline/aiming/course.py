@@ -29,7 +29,7 @@ from wrom_hpc.reduction.snapshots import digest
 from wrom_hpc.runtime.collective import on_root
 
 MOST_MODES = 300  # unless reduction.size says otherwise
-_STAGE, _FIRST_SIZE = "aim", 16
+_STAGE, _FIRST_SIZES = "aim", (16, 32)  # and between those, one for each parameter
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, (2.5, 1.6)  # in a round; the last from a costly size on
 _ORDERS = 1.5, 6.0  # between which the error is taken to fall with the modes
 _NODES_PER_MODE, _NODES_PER_LAST_MODE = 1.25, 4
@@ -61,6 +61,7 @@ class Course:
 
 class _Rounds(Course):
     success: str  # the reason to stop, if the aim is met
+    _noisy: ModelData | None = None
 
     def __init__(self, reductor: Reductor[Any], mesh_samples: int) -> None:
         super().__init__(reductor)
@@ -102,9 +103,7 @@ class _Rounds(Course):
     def _judge(self, model: ModelData) -> None:
         """Test a model, and either end the plan or say what the next one is to be."""
         plan, reductor, study = self._plan, self.reductor, self._study
-        model = replace(model, metadata={"study": study.to_data()})
-        with self._supervisor.progress.phase("projection"):
-            model = reductor.full.with_noise(reductor.basis, model, study.solver.tolerance)
+        model = self._with_noise(model)
         self._nodes.hold_draws(model.size)
         shortfall, special = self._shortfall(model), plan.special[:0]
         ratio = self._on_root(shortfall.measured, model.size)
@@ -135,6 +134,16 @@ class _Rounds(Course):
             plan.size = model.size
         else:
             self._advance(model, shortfall, ratio / plan.goal, special)
+
+    def _with_noise(self, model: ModelData) -> ModelData:
+        """That of the first model with any modes serves all rounds."""
+        full, study = self.reductor.full, self._study
+        if self._noisy is None or not self._noisy.size:
+            with self._supervisor.progress.phase("projection"):
+                model = replace(model, metadata={"study": study.to_data()})
+                self._noisy = full.with_noise(self.reductor.basis, model, study.solver.tolerance)
+        own = self._noisy
+        return replace(model, metadata=own.metadata, resolution=own.resolution, scales=own.scales)
 
     def _on_root(self, function: Any, *arguments: Any) -> Any:
         with self._supervisor.progress.phase("statistics"):
@@ -262,11 +271,14 @@ class _Rounds(Course):
 
     def better(self, model: ModelData, sampled: Sampled | None) -> ModelData | None:
         plan, comparison = self._plan, Comparison.of(model)
-        if plan.reason in ("size", "stall") or model.metadata.get("interpolation_dominates"):
+        if plan.reason in ("size", "stall"):
             return None
         shortfall = Shortfall(Aim(plan.accuracies), model, comparison, sampled)
         ratio = self._on_root(shortfall.measured, model.size)
         if ratio <= _ACCEPTED and (plan.reason or self._on_root(shortfall.proved, model.size) <= 1):
+            return None
+        if ratio > _ACCEPTED and model.metadata.get("interpolation_dominates"):
+            self._give_up(model, ratio, "interpolation")
             return None
         rank, rows = (
             self.reductor.snapshots.span.size,
@@ -278,9 +290,7 @@ class _Rounds(Course):
             plan.attempts and self.reductor.snapshots.span.size == rank and model.size < plan.least
         )
         if plan.attempts >= _MOST_ATTEMPTS or is_futile:
-            if ratio > 1 and plan.reason == self.success:
-                reason = "rank" if is_futile else "stall"
-                model.metadata["stop_reason"] = self.reductor.facts["stop_reason"] = reason
+            self._give_up(model, ratio, "rank" if is_futile else "stall")
             return None
         self._supervisor.progress.say(
             f"the full solves show {ratio:.2g} times the error that is allowed, so the worst of "
@@ -296,6 +306,11 @@ class _Rounds(Course):
         plan.attempts, plan.reason, plan.futile, plan.proofs = plan.attempts + 1, "", 0, 0
         return self._go_on()
 
+    def _give_up(self, model: ModelData, ratio: float, reason: str) -> None:
+        """The model stands, and says why, if it misses an aim that its rounds took for met."""
+        if ratio > 1 and self._plan.reason == self.success:
+            model.metadata["stop_reason"] = self.reductor.facts["stop_reason"] = reason
+
 
 class ToAccuracy(_Rounds):
     """That of a study with `reduction.accuracy`."""
@@ -305,11 +320,14 @@ class ToAccuracy(_Rounds):
     def first(self) -> ModelData:
         plan, tolerance = self._plan, self._study.reduction.tolerance
         if not plan.size:
-            self._nodes.begin(whole=tolerance is not None or self._study.training.file is not None)
+            first = int(np.clip(self.reductor.full.parameters.dimension, *_FIRST_SIZES))
+            self._nodes.begin(
+                first, whole=tolerance is not None or self._study.training.file is not None
+            )
             if tolerance is not None:
                 recipe = replace(self._nodes.recipe(), size=self._cap, tolerance=tolerance)
                 plan.least = self.reductor.reduce(recipe).size
-            plan.size = min(max(_FIRST_SIZE, plan.least), self._cap)
+            plan.size = min(max(first, plan.least), self._cap)
         return self._go_on()
 
 

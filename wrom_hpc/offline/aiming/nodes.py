@@ -15,7 +15,7 @@ from wrom_hpc.reduction.validation import draws
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.sampling import TrainingSet
 
-_FIRST, _LEAST_SOLVED, _LEAST_HELD, _LEAST_NEW = 16, 8, 12, 4
+_LEAST_SOLVED, _LEAST_HELD, _LEAST_NEW = 8, 12, 4
 _STREAM, _CANDIDATES = 9, 4  # and so many for each point that a model's own modes pick
 _SPECIAL_SHARE = 0.25  # of the weight, however many other nodes there are
 
@@ -60,15 +60,15 @@ class Nodes:
             weights /= weights.sum()
         return Recipe(points, weights, plan.size, None, len(plan.special), plan.fineness)
 
-    def begin(self, whole: bool) -> None:
-        """With the rule's weightiest few nodes unless `whole`, and all that the folder holds."""
+    def begin(self, count: int, whole: bool) -> None:
+        """With the rule's `count` weightiest nodes or the `whole` rule, and the folder's own."""
         plan, reductor = self._plan, self._reductor
         nodes, solved = self._offered.nodes, 0
         if whole:
             plan.first = len(nodes)
             reductor.probe(nodes[:0])
         while plan.first < len(nodes) and solved < _LEAST_SOLVED:
-            outputs = reductor.probe(nodes[plan.first : plan.first + _FIRST])
+            outputs = reductor.probe(nodes[plan.first : plan.first + count])
             solved += len(outputs) - int(np.isnan(outputs).any(axis=1).sum())
             plan.first += len(outputs)
         known = reductor.snapshots.points[~reductor.snapshots.failed]

@@ -49,7 +49,7 @@ def design_point(
     if not len(inside):
         return None
     # In many dimensions each point is mostly noise, and their mean is not.
-    found = _crossings(function, floor, 1.001 * np.vstack([2 * inside.mean(axis=0), inside]))
+    found = _crossings(function, floor, np.vstack([2 * inside.mean(axis=0), inside]))
     lengths, starts = np.linalg.norm(found, axis=1), list[np.ndarray]()
     for row in np.argsort(lengths)[: np.isfinite(lengths).sum()]:
         own = found[row]

@@ -9,7 +9,8 @@ from scipy import special
 
 _MOST_REGIONS, _ROUNDS = 32, 12
 _GAIN = 0.05  # of the mean log-density, for which twice the regions are worth it
-_LEAST_VARIANCE = 0.35
+# A narrower law spoils the weights, unless the event itself is a slab thinner than the second.
+_LEAST_VARIANCE, _THIN = 0.35, 0.004
 # Each law has a wider twin, which bounds the weights where the fit is too narrow.
 _TWIN, _WIDER = 0.25, 1.3
 _UNCOVERED, _PATCH = 100.0, 0.02  # times the usual weight; and the share of a law for such points
@@ -65,7 +66,7 @@ class Mixture:
         """The standard normal density over this one."""
         logs = np.array([each.log_density(scores) for each in self.bells])
         own = special.logsumexp(logs + np.log(self.shares)[:, None], axis=0)
-        return np.exp(-np.einsum("mk,mk->m", scores, scores) / 2 - own)
+        return np.exp((-np.einsum("mk,mk->m", scores, scores) / 2 - own).clip(max=300))
 
 
 def beyond(point: np.ndarray) -> Mixture:
@@ -99,6 +100,10 @@ def _regions(
     return parts
 
 
+def _floored(variances: np.ndarray) -> np.ndarray:
+    return np.where(variances < _THIN, 2 * variances.clip(1e-15), variances.clip(_LEAST_VARIANCE))
+
+
 def _bell(scores: np.ndarray, weights: np.ndarray, worth: float) -> Bell:
     """Only the variances that stand out of a sample's own scatter get an axis."""
     centre, dimension = weights @ scores, scores.shape[1]
@@ -107,10 +112,10 @@ def _bell(scores: np.ndarray, weights: np.ndarray, worth: float) -> Bell:
     rows = (scores - centre)[weights > 1e-9] * np.sqrt(weights[weights > 1e-9, None])
     variances, axes = np.linalg.eigh(rows.T @ rows)
     usual, scatter = variances.mean(), np.sqrt(dimension / count)  # after Marchenko and Pastur
-    low, high = usual * max(1 - scatter, 0) ** 2 / 1.1, usual * (1 + scatter) ** 2 * 1.1
-    own = (variances < low - 1e-9) | (variances > high)
-    rest = max(variances[~own].mean(), _LEAST_VARIANCE) if not own.all() else 1.0
-    return Bell(centre, axes.T[own], variances[own].clip(_LEAST_VARIANCE), float(rest))
+    low, high = usual * max(1 - scatter, 0) ** 2 / 1.1 or -np.inf, usual * (1 + scatter) ** 2 * 1.1
+    own = (variances < low) | (variances > high)
+    rest = _floored(variances[~own].mean()) if not own.all() else 1.0
+    return Bell(centre, axes.T[own], _floored(variances[own]), float(rest))
 
 
 def _shaped(scores: np.ndarray, parts: np.ndarray, worth: float) -> Mixture:

@@ -27,10 +27,10 @@ _MANY, _FLAT = 16, (12.0, 300.0)
 _MOST_DIMENSIONS = 400  # for an importance density
 # Scouts: random directions and axes; how far beyond the event, in scores; and their number.
 _DIRECTIONS, _MOST_AXES, _AHEAD, _SCOUTS = 256, 512, (0.75, 2.0), 64
-_SLOPES, _STEP = 24, 1e-2
+_SLOPES, _STEP, _ON_AXES = 24, 1e-2, 2048
 _SCOUTS_SHARE, _FIRST_SHARE = 0.3, 0.2
 _SPLICE = 10.0  # importance sampling gives the law up to this multiple of the event's probability
-_MOST_SHORTFALL = 5.0  # of its probability against the first search's
+_MOST_MISFIT = 5.0  # the ratio of its probability and the first search's that chance explains
 _KEPT = 64  # points of each replicate beside the floor
 
 # A replicate's number, and a count and a dimension, to points of the unit cube.
@@ -95,23 +95,28 @@ def _slopes(function: Function, draws: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _scouts(
-    function: Function, dimension: int, floor: float, share: float, random: np.random.Generator
+    function: Function, known: np.ndarray, floor: float, share: float, random: np.random.Generator
 ) -> np.ndarray:
-    """Points of the event, from afar: along the axes, the slopes at some draws, and at random."""
+    """Points of the event: `known` ones, and others along the axes, slopes and random lines."""
+    dimension = known.shape[1]
     axes = np.eye(min(dimension, _MOST_AXES), dimension)
     draws = random.normal(size=(_DIRECTIONS, dimension))
     lines = np.vstack([axes, -axes, *_slopes(function, draws), draws])
     lines = np.unique(lines / np.linalg.norm(lines, axis=1, keepdims=True), axis=0)
     distance = max(-special.ndtri(max(share, RAREST)), 0.0)
-    scores = np.vstack([lines * (distance + each) for each in _AHEAD])
-    if not len(found := np.flatnonzero(function(scores) > floor)):
-        return scores[:0]
+    # A thin region may cross an axis anywhere.
+    places = np.linspace(0, distance + _AHEAD[-1], 1 + max(_ON_AXES // (2 * len(axes)), 1))[1:]
+    along = [np.vstack([axes, -axes]) * each for each in places if each > distance / 2]
+    scores = np.vstack([known, *along, *(lines * (distance + each) for each in _AHEAD)])
+    if not len(found := scores[function(scores) > floor]):
+        return found
     # Those that look least like each other, since a small region may have a single one.
-    chosen, nearness = [], np.zeros(len(found))
-    for _ in range(_SCOUTS):
-        chosen.append(found[np.argmin(nearness)])
-        nearness += np.exp(8 * lines[found % len(lines)] @ lines[chosen[-1] % len(lines)])
-    return scores[chosen[: 2 * len(found)]]
+    lengths = np.linalg.norm(found, axis=1).clip(1e-300)
+    directions, chosen, nearness = found / lengths[:, None], [], 1e-3 * lengths
+    for _ in range(min(_SCOUTS, 8 * len(found))):
+        chosen.append(np.argmin(nearness))
+        nearness += np.exp(8 * directions @ directions[chosen[-1]])
+    return found[chosen]
 
 
 def _wandered(
@@ -142,12 +147,12 @@ def _about_one_point(
 
 
 def _density(
-    function: Function, pilot: Climb, goal: Goal, random: np.random.Generator
+    function: Function, pilot: Climb, known: np.ndarray, goal: Goal, random: np.random.Generator
 ) -> tuple[Mixture, float, float] | None:
     """With the event's floor, and the relative variance of a draw. None if nothing was found."""
     floor, dimension = goal.floor(pilot.values, pilot.weights), pilot.scores.shape[1]
     particles, share = pilot.scores[:0], pilot.weights @ (pilot.values > floor)
-    scouts = _scouts(function, dimension, floor, share, random)
+    scouts = _scouts(function, known, floor, share, random)
     if pilot.reached:
         if dimension >= _MANY and (plain := _about_one_point(function, pilot, scouts)):
             return plain
@@ -174,6 +179,7 @@ def _density(
         density = fresh.blended(first, _FIRST_SHARE)
     # The chains' points are draws of the event itself, so they show any part that is not covered.
     if len(particles := particles[function(particles) > floor] if len(particles) else particles):
+        share = min(share, 3 * pilot.weights @ (pilot.values > floor))  # one lucky draw inflates it
         variance = max(variance / 4, fresh.ratios(particles).mean() / share)
     return density, floor, float(variance)
 
@@ -225,22 +231,35 @@ def search(
     samples: int,
     unit: Unit,
     random: np.random.Generator,
+    known: np.ndarray | None = None,
 ) -> Tail:
-    """`samples` are those of the importance density, or else of each level."""
+    """`samples` are those of the importance density, or else of each level.
+
+    Some scores may be `known` to lie in the event, or near it.
+    """
+    known = np.zeros((0, dimension)) if known is None else known
     pilot, count = climb(function, dimension, _PILOT, goal, random), -(-samples // REPLICATES)
-    found = _density(function, pilot, goal, random) if dimension <= _MOST_DIMENSIONS else None
-    share = pilot.weights @ (pilot.values > pilot.floor)
-    # Subset simulation has a relative variance of about 12 for each factor of e, at as many solves.
-    if found and (not pilot.reached or found[2] < 12 * max(-np.log(share), 1.0)):
+    found = (
+        _density(function, pilot, known, goal, random) if dimension <= _MOST_DIMENSIONS else None
+    )
+    tail = None
+    if found:
         parts = [*_by_importance(function, found[0], found[1], count, unit)]
         tail = _spliced(_joined(parts, goal, 0.0), pilot)
-        if _MOST_SHORTFALL * tail.above(tail.floor)[0] > pilot.weights @ (
-            pilot.values > tail.floor
-        ):
+        share, first = tail.above(tail.floor)[0], pilot.weights @ (pilot.values > tail.floor)
+        # Subset simulation has a relative variance of about 12 for each factor of e.
+        if _MOST_MISFIT * share > first and found[2] < 12 * max(-np.log(first + 1e-300), 1):
             return tail
-    parts, unseen = [], pilot.unseen
-    for _ in range(REPLICATES if pilot.reached else 1):
-        own = climb(function, dimension, count, goal, random) if pilot.reached else pilot
-        floor = goal.floor(own.values, own.weights)
-        parts.append(_Part.of(own.values, own.weights, own.scores, floor))
-    return _joined(parts, goal, unseen)
+    climbs = [pilot]
+    if pilot.reached:
+        climbs = [climb(function, dimension, count, goal, random) for _ in range(REPLICATES)]
+    floors = [goal.floor(each.values, each.weights) for each in climbs]
+    parts = [
+        _Part.of(c.values, c.weights, c.scores, f) for c, f in zip(climbs, floors, strict=True)
+    ]
+    other = _joined(parts, goal, pilot.unseen)
+    if tail is None:
+        return other
+    # Either method can only miss a region, so a clearly larger probability is the truer one.
+    (own, own_error), (theirs, error) = tail.above(other.floor), other.above(other.floor)
+    return tail if own - theirs > 2 * np.hypot(own_error, error) or not theirs else other

@@ -26,7 +26,7 @@ class Walk:
         noise = self._random.normal(size=scores.shape)
         tried = np.sqrt(1 - self._step**2) * scores + self._step * noise
         taken = (found := self._function(tried)) > floor
-        self._step = min(self._step * float(np.exp(taken.mean() - _ACCEPTED)), 1.0)
+        self._step = min(self._step * float(np.sqrt((taken.mean() + 0.02) / _ACCEPTED)), 1.0)
         return np.where(taken[:, None], tried, scores), np.where(taken, found, values)
 
 

@@ -10,6 +10,8 @@ from wrom_hpc.online.uncertainty.questions import Z_95, Answer
 from wrom_hpc.online.uncertainty.rare_events import RAREST, cut_parameters
 from wrom_hpc.reading.text import show
 
+_MOST_NAMED = 6
+
 
 def _moved(answer: Answer, allowed: float) -> float | None:
     """A rare answer without the cut, if that is further off than sampling explains."""
@@ -50,14 +52,17 @@ def _clauses(output: Assessment, name: str, lost: float) -> Iterator[str]:
 
 def cut_tails(data: ModelData, outputs: Sequence[Assessment]) -> str:
     space, axes = data.parameters, cut_parameters(data)
-    found = (
+    found = [
         clause
         for output in outputs
         if not output.is_constant or any(each.answer.uncut for each in output.probabilities)
         for clause in _clauses(output, show(data.output_names[output.index]), space.cut_off)
-    )
-    if (clause := next(found, None)) is None:
+    ]
+    if not found:
         return ""
+    found.sort(key=lambda clause: clause.startswith("which"))  # the measured ones come first
+    more = f", and {len(found) - _MOST_NAMED} more are moved" * (len(found) > _MOST_NAMED)
+    clause = ", and ".join(found[:_MOST_NAMED]) + more
     lost = sum(1 - space.distributions[axis].mass for axis in axes)
     mends = (
         "give wider parameters.NAME.bounds"

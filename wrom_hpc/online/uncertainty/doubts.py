@@ -19,7 +19,7 @@ from wrom_hpc.reading.text import listing, show
 _MOST_MISS = 10.0  # times reduction.tolerance
 # The model and the full problem may differ on this part of the failed share, where both are near
 # the edge of stability.
-_MOST_DISPUTED = 0.1
+_MOST_DISPUTED, _LEAST_DISPUTED = 0.1, 1e-8
 _MOST_NAMED = 8
 
 
@@ -86,6 +86,25 @@ def _failures(findings: Findings) -> str:
     )
 
 
+def _rare_failures(findings: Findings) -> str:
+    """Those that no sample shows, if they are as likely as a tenth of a tail that was asked for."""
+    found = [
+        each.answer.failing
+        for output in findings.outputs
+        for each, tail in (
+            *((each, each.scale) for each in output.probabilities),
+            *((each, min(each.answer.key, 1 - each.answer.key)) for each in output.quantiles),
+        )
+        if each.answer.failing > max(0.1 * tail, RAREST)
+    ]
+    cause, mend = _why_none(findings)
+    return (
+        f"no sample fails, but with a probability of about {max(found, default=0):.0e} the model "
+        f"has no stable solution, {cause}. The small probabilities and far quantiles leave that "
+        f"out, so add it if a failure exceeds every threshold. To rule failures out, {mend}"
+    ) * bool(found)
+
+
 def disputes(comparison: Comparison, share: float) -> Iterator[str]:
     """Where only one of the model and the full problem has a solution, beside a failed share."""
     missed, false = comparison.lone
@@ -95,7 +114,7 @@ def disputes(comparison: Comparison, share: float) -> Iterator[str]:
             "statistics leave out, but the full problem has a solution at "
             f"{missed.sum()} of the {comparison.failures[1].sum()} that were tried"
         )
-    if comparison.shares @ false > _MOST_DISPUTED * share:
+    if comparison.shares @ false > max(_MOST_DISPUTED * share, _LEAST_DISPUTED):
         yield (
             f"the model has a solution at {false.sum()} points where the full solves "
             "find no stable one, so failed_share may be too low"
@@ -180,7 +199,7 @@ def _heavy_tails(findings: Findings) -> str:
         return ""
     worst = min(heavy, key=lambda each: each.tail_count or np.inf)
     others = listing([findings.name(each) for each in heavy if each is not worst], _MOST_NAMED)
-    sign = f"about {worst.tail_count or 0:.0f} of the {worst.count:,} samples carry its variance"
+    sign = f"its variance rests on about {worst.tail_count or 0:.0f} of the {worst.count:,} samples"
     if not worst.tail_count and (far := worst.far_tail):
         sign = (
             f"all {worst.count:,} samples miss it: with a probability of about "
@@ -247,6 +266,7 @@ def _cut_tails(findings: Findings) -> str:
 # whether that sentence holds for any sample of the model, and not just for the run's own.
 _CAUSES = (
     (_failures, "of the samples have no stable solution", True),
+    (_rare_failures, "^no sample fails, but", False),
     (_model_error, "measured model error|times reduction.tolerance|^the model (fails|has a)", True),
     (_mesh_error, "has a mesh error|^the mesh error may move", True),
     (_heavy_tails, "has so heavy a tail", False),

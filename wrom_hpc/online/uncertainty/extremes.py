@@ -5,17 +5,20 @@ from dataclasses import dataclass
 from enum import IntEnum, auto
 
 import numpy as np
+from scipy import special
 
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.points import CHUNK
 from wrom_hpc.online.uncertainty.empirical import Empirical
+from wrom_hpc.online.uncertainty.far_tails import far_lines
 from wrom_hpc.online.uncertainty.model_error import MOST_SHARE
-from wrom_hpc.online.uncertainty.rare_events import Searched, Threshold
+from wrom_hpc.online.uncertainty.rare_events import RAREST, Searched, Threshold
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
 from wrom_hpc.online.uncertainty.sampled import Sampled
 
 _LEAST_BUDGET = 20
 _FAILURES = 4
+_OF_THE_RAREST, _MOST_AFAR = 0.2, 20
 _OF_A_THRESHOLD, _OF_ANY_OTHER, _MOST_RARE = 10, 2, 80  # solves for a rare event, and for all
 # At a threshold, the nearest sample on each side stands only for itself, since beside a jump the
 # least error carries it across. Two more lie this share of the probability further off.
@@ -67,7 +70,10 @@ def choose(sampled: Sampled, draws: int) -> Extremes:
     """Beside `draws` validation solves: some for each rare event, and then of the plain sample."""
     most = max(_MOST_RARE // max(len(sampled.searches), 1), 1)
     parts = [_beside(each, most) for each in sampled.searches]
-    parts.append(_of_samples(sampled.data, sampled.settings, sampled.replicates, draws))
+    parts += [
+        _of_samples(sampled.data, sampled.settings, sampled.replicates, draws),
+        _afar(sampled),
+    ]
     return Extremes(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
 
@@ -78,6 +84,23 @@ def _beside(found: Searched, most: int) -> Extremes:
     rows = (len(found.points) * (np.arange(count) + 0.5) / max(count, 1)).astype(int)
     refines = (np.abs(np.arange(count) - (count - 1) / 2) < 1) & (found.answer.value not in (0, 1))
     return Extremes(found.points[rows], np.full(count, found.share / max(count, 1)), refines)
+
+
+def _afar(sampled: Sampled) -> Extremes:
+    """Points in all directions, a little rarer than the rarest threshold.
+
+    Without a rigorous bound, only a full solve can show a regime there that the model lacks.
+    """
+    space, answers = (
+        sampled.data.parameters,
+        (each.answer for each in sampled.searches if isinstance(each.event, Threshold)),
+    )
+    tails = [min(each.value, 1 - each.value) for each in answers]
+    share = max(_OF_THE_RAREST * min(tails, default=1.0), 10 * RAREST)
+    is_needed = sampled.data.bound_kind != "rigorous" and share * sampled.settings.samples < 1
+    lines = far_lines(space)[: _MOST_AFAR * is_needed]
+    points = space.from_marginals(special.ndtr(lines * special.ndtri(share)))
+    return Extremes(points, np.full(len(points), share), np.zeros(len(points), dtype=bool))
 
 
 def _of_samples(

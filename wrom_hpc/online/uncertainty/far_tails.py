@@ -35,10 +35,10 @@ class FarTail:
     deviation: float
 
 
-def _lines(space: ParameterSpace) -> np.ndarray:
+def far_lines(space: ParameterSpace) -> np.ndarray:
     """The likeliest scores (L, K) that put one, or a signed sum of some, a deviation off."""
     axes = np.eye(space.dimension)[: _MOST_LINES // 2]
-    sums = np.vstack([axes, -axes])
+    sums = np.stack([axes, -axes], axis=1).reshape(-1, space.dimension)
     for count in range(2, len(axes) + 1):
         if len(sums) + 2**count * comb(len(axes), count) > _MOST_LINES:
             break
@@ -68,7 +68,7 @@ def far_tails(
     Only where that is more than the sampling error and the noise allow.
     """
     reaches = _FACTORS * (edge := special.ndtri(1 / (settings.samples + 1)))
-    lines, found = _lines(data.parameters), {}
+    lines, found = far_lines(data.parameters), {}
     steps = int(np.clip(_MOST_POINTS // len(lines), *_STEPS))
     places = np.linspace(edge, min(reaches[-1], -_FARTHEST), steps + 1)[1:]
     along = special.ndtr(lines[:, None] * places[:, None]).reshape(-1, lines.shape[1])

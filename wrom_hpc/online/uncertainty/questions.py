@@ -25,6 +25,7 @@ class Answer:
         proved: the like for the full problem, by the model's rigorous bound.
         uncut: the value and its error without the bounds that the parameters have by default, if
             a method for rare events gave it.
+        failing: the probability of no solution, if that method found one that no sample shows.
     """
 
     key: float
@@ -34,6 +35,7 @@ class Answer:
     ends: tuple[float, float] = (np.nan, np.nan)
     proved: tuple[float, float] | None = None
     uncut: tuple[float, float] | None = None
+    failing: float = 0.0
     is_rare: bool = False
 
 

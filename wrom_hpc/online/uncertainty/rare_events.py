@@ -15,7 +15,7 @@ from wrom_hpc.online.rare.subsets import climb
 from wrom_hpc.online.uncertainty.draws import REPLICATES, unit_draws
 from wrom_hpc.online.uncertainty.empirical import Weighted
 from wrom_hpc.online.uncertainty.questions import Answer
-from wrom_hpc.online.uncertainty.replicates import Replicate, Settings
+from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
 from wrom_hpc.sampling import ParameterSpace
 from wrom_hpc.sampling.space import generator
 
@@ -25,20 +25,22 @@ RAREST = 1e-10  # no probability is told from zero below this
 _RARE, _FEW_BEYOND, _FEW_AT_FIRST, FEW_PAST = 0.005, 100, 8, 4
 _SAMPLES = 4096, 2**18  # of a search, which takes half as many as the plain sample, or a quarter
 _WIDTH = 2.3  # standard errors, for 95% from 16 replicates whose errors are a little skewed
-_STREAM, _STARTS = 6, 16
+_STREAM, _STARTS, _ROUGH = 6, 16, 512
 
 
 @dataclass(frozen=True)
 class Event(ABC):
     """The output at `index` beyond a threshold or a quantile; upwards if the `sign` is 1.
 
-    `solved` is the share of the samples that have a solution.
+    `solved` is the share of the samples that have a solution. The `outermost` of them lie
+    furthest that way.
     """
 
     index: int
     key: float
     sign: int
     solved: float
+    outermost: tuple[int, ...] = ()
 
     @abstractmethod
     def goal(self) -> Goal: ...
@@ -107,7 +109,14 @@ def rare_events(
         ):
             if RAREST / 2 < min(key, 1 - key) < min(FEW_PAST / count, _RARE):
                 events.append(Quantile(index, key, 1 if key > 0.5 else -1, solved))
-    return list(dict.fromkeys(events))
+    return [replace(each, outermost=_outermost(replicates, each)) for each in dict.fromkeys(events)]
+
+
+def _outermost(replicates: Sequence[Replicate], event: Event) -> tuple[int, ...]:
+    values = -event.sign * np.concatenate([each.outputs[:, event.index] for each in replicates])
+    return tuple(
+        np.argpartition(values, count := min(_FEW_BEYOND, len(values) - 1))[:count].tolist()
+    )
 
 
 def _function(
@@ -143,6 +152,7 @@ def cut_parameters(data: ModelData) -> list[int]:
 class _Search:
     def __init__(self, data: ModelData, settings: Settings, event: Event) -> None:
         self._data, self._settings, self._event = data, settings, event
+        self._known = data.parameters.scores_of(points_of(data, settings, event.outermost))
         self.tail = self._tail(data.parameters)
 
     def _tail(self, space: ParameterSpace, bounds: int = 0) -> Tail:
@@ -157,7 +167,7 @@ class _Search:
             np.clip(settings.samples // (4 if self._data.system.is_costly else 2), *_SAMPLES)
         )
         random = generator(settings.seed, _STREAM)
-        return search(function, space.dimension, event.goal(), samples, unit, random)
+        return search(function, space.dimension, event.goal(), samples, unit, random, self._known)
 
     def _range(self, tail: Tail) -> np.ndarray:
         """Of the tail's own probability."""
@@ -199,6 +209,20 @@ class _Search:
             undecided = np.vstack([undecided, inside[lost]])
         return self.ends(np.array([least, max(most, self._range(wider)[1])])), undecided
 
+    def failing(self) -> float:
+        """Roughly the probability of no solution at all, where this tail leads to that."""
+        data, event = self._data, self._event
+        if event.solved < 1 or not (data.system.may_run_away or np.isinf(self.tail.values).any()):
+            return 0.0
+        own = _function(data, data.parameters, event.index, event.sign)
+
+        def function(scores: np.ndarray) -> np.ndarray:
+            return np.where(np.isinf(values := own(scores)), np.inf, values)
+
+        random, goal = generator(self._settings.seed, _STREAM), Above(float(np.finfo(float).max))
+        found = climb(function, data.parameters.dimension, _ROUGH, goal, random)
+        return float(found.weights @ np.isinf(found.values))
+
     def uncut(self, share: float) -> tuple[float, float] | None:
         """The model is used beyond its bounds, and so this only shows whether they matter."""
         space, axes = self._data.parameters, cut_parameters(self._data)
@@ -212,8 +236,9 @@ def searched(data: ModelData, settings: Settings, event: Event) -> Searched:
     found, space = _Search(data, settings, event), data.parameters
     tail, undecided = found.tail, np.zeros((0, space.dimension))
     law, share = Weighted(event.sign * tail.values, tail.weights), tail.above(tail.floor)[0]
-    uncut = found.uncut(share) if settings.is_final else None
-    answer = Answer(event.key, *event.estimate(tail), law, uncut=uncut, is_rare=True)
+    answer = Answer(event.key, *event.estimate(tail), law, is_rare=True)
+    if settings.is_final:
+        answer = replace(answer, uncut=found.uncut(share), failing=found.failing())
     if isinstance(event, Threshold):
         answer = replace(answer, ends=found.ends())
         if data.bound_kind == "rigorous":
