@@ -64,7 +64,7 @@ class QuadratureReductor(Reductor[NonAffineModel]):
         first = np.argsort(
             order < len(recipe.points) - min(recipe.special, _SPECIAL), kind="stable"
         )
-        if not self.keeps_learning:  # the fit needs their memory
+        if len(self.modes) >= self.may_grow_below:  # the fit needs their memory
             self.release()
         del snapshots
         with progress.phase("quadrature"):

@@ -59,7 +59,7 @@ class Reductor(ABC, Generic[Full]):
 
     Attributes:
         recipe: that of the last basis; at first the study's own.
-        keeps_learning: whether another basis may follow, so that the snapshots must stay.
+        may_grow_below: another basis may follow one of fewer modes, so the snapshots must stay.
         facts: its part of summary.json.
         modes, basis: after `reduce`, (N, r) in the snapshots' span, and (N, n).
     """
@@ -71,7 +71,7 @@ class Reductor(ABC, Generic[Full]):
         self.study = study
         self.supervisor = supervisor
         self.train_on(training_set)
-        self.keeps_learning, self._has_resumed = False, False
+        self.may_grow_below, self._has_resumed = 0.0, False
         self.predictor = self.new_predictor() if study.solver.recycle else Predictor()
         self.snapshots = Snapshots(full, self._share * study.solver.tolerance)
         self.facts: dict[str, Any] = {"training_size": len(training_set.weights)}

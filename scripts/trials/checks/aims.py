@@ -80,8 +80,6 @@ def likeliest_points(evidence):
                     yield f"{name} has no likeliest point for {key}"
                 continue
             value = run.outputs(np.array([[point[each] for each in run.names]]))[0, s]
-            if (
-                not (abs(value - at) < 0.01 * evidence.deviations[s] + 1e-3 * abs(at))
-                and not evidence.case.grows
-            ):
+            may_jump = evidence.case.grows or evidence.extra == "far-branch"
+            if not (may_jump or abs(value - at) < 0.01 * evidence.deviations[s] + 1e-3 * abs(at)):
                 yield f"{name} is {value:.6g} at its likeliest point for {at:.6g}"

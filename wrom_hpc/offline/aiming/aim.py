@@ -73,6 +73,11 @@ class Shortfall:
         model, own = self._model, self._at(size)
         return [Assessment(model, own, index, each) for index, each in self._answers.items()]
 
+    def mesh_errors(self) -> dict[int, float]:
+        """By the index of each output, as a share of its deviation."""
+        own = self.assessments(self._model.size)
+        return {each.index: each.mesh_size / (each.scale or np.inf) for each in own}
+
     def _at(self, size: int) -> Comparison:
         return replace(self._comparison, reduced=self._model.values(self._comparison.points, size))
 

@@ -45,6 +45,11 @@ class Plan:
     knows_mesh: bool = False
     reason: str = ""
 
+    @classmethod
+    def new(cls, key: str, parameters: int, accuracies: np.ndarray) -> Plan:
+        none = np.zeros((0, parameters))
+        return cls(key, none, none, none, np.zeros((0, len(accuracies))), accuracies)
+
     def state(self) -> State:
         arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return State({k: v for k, v in vars(self).items() if k not in arrays}, arrays)

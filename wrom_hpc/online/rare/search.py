@@ -17,9 +17,11 @@ from wrom_hpc.online.rare.mixture import Mixture, beyond, fitted
 from wrom_hpc.online.rare.subsets import RAREST, Climb, Walk, climb
 
 REPLICATES = 16
-_PILOT, _TRIAL = 1024, 2048  # points of a level of the first search, and of a trial of the density
+# The first search has an eighth of the samples on each level, within these limits. A trial of the
+# density has twice as many.
+_PILOT = 512, 1024
 _FOR_A_DIMENSION = 40  # points of such a trial, at least
-_CHAINS, _MOVES = 256, (4, 40)  # within the event, and between the states that count
+_MOVES = 4, 40  # of a chain within the event, between the states that count
 _OF_A_CHAIN = 0.2  # what such a state is worth, in independent ones
 # From so many dimensions on, a half-space is tried first. Its draws' relative weights must stay
 # below these, on average and at worst.
@@ -27,7 +29,7 @@ _MANY, _FLAT = 16, (12.0, 300.0)
 _MOST_DIMENSIONS = 400  # for an importance density
 # Scouts: random directions and axes; how far beyond the event, in scores; and their number.
 _DIRECTIONS, _MOST_AXES, _AHEAD, _SCOUTS = 256, 512, (0.75, 2.0), 64
-_SLOPES, _STEP, _ON_AXES = 24, 1e-2, 2048
+_SLOPES, _STEP, _ON_AXES = 24, 1e-2, 1024
 _SCOUTS_SHARE, _FIRST_SHARE = 0.3, 0.2
 _SPLICE = 10.0  # importance sampling gives the law up to this multiple of the event's probability
 _MOST_MISFIT = 5.0  # the ratio of its probability and the first search's that chance explains
@@ -156,7 +158,7 @@ def _density(
     if pilot.reached:
         if dimension >= _MANY and (plain := _about_one_point(function, pilot, scouts)):
             return plain
-        particles = _wandered(function, pilot.last_level[-_CHAINS:], pilot.floor, random)
+        particles = _wandered(function, pilot.last_level[-pilot.count // 4 :], pilot.floor, random)
     if len(scouts):
         scouts = _wandered(function, scouts, floor, random)
     if not len(seeds := np.vstack([particles, scouts])):
@@ -166,7 +168,7 @@ def _density(
         np.full(len(scouts), _SCOUTS_SHARE / max(len(scouts), 1)),
     )
     density = first = fitted(seeds, weights, _OF_A_CHAIN, random)
-    count = max(_TRIAL, _FOR_A_DIMENSION * dimension)
+    count = max(2 * pilot.count, _FOR_A_DIMENSION * dimension)
     for _ in range(2):
         scores = density.mapped(random.random((count, 1 + dimension)))
         values, weights = function(scores), density.ratios(scores) / count
@@ -238,7 +240,8 @@ def search(
     Some scores may be `known` to lie in the event, or near it.
     """
     known = np.zeros((0, dimension)) if known is None else known
-    pilot, count = climb(function, dimension, _PILOT, goal, random), -(-samples // REPLICATES)
+    pilot = climb(function, dimension, int(np.clip(samples // 8, *_PILOT)), goal, random)
+    count = -(-samples // REPLICATES)
     found = (
         _density(function, pilot, known, goal, random) if dimension <= _MOST_DIMENSIONS else None
     )

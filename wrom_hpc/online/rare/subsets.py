@@ -39,6 +39,7 @@ class Climb:
         scores: (m, K), of the last m values, which are those of the last two levels.
         floor: the last level's. That level is the event if it was `reached`.
         unseen: about the most probability that may lie above all values.
+        count: the points of a level.
     """
 
     values: np.ndarray
@@ -47,6 +48,7 @@ class Climb:
     floor: float
     reached: bool
     unseen: float
+    count: int
 
     @property
     def last_level(self) -> np.ndarray:
@@ -95,4 +97,5 @@ def climb(
         floor,
         bool(reached),
         3 * share / chains,
+        chains * _CHAIN,
     )

@@ -11,6 +11,7 @@ from wrom_hpc.online.uncertainty.rare_events import RAREST, cut_parameters
 from wrom_hpc.reading.text import show
 
 _MOST_NAMED = 6
+_LEAST = 0.04  # of a probability: a change that is worth a word, however narrow its interval
 
 
 def _moved(answer: Answer, allowed: float) -> float | None:
@@ -27,7 +28,7 @@ def _clauses(output: Assessment, name: str, lost: float) -> Iterator[str]:
     missing = f"which may be missing from that of {name} beyond"
     for each in output.probabilities:
         answer, width = each.answer, np.ptp(each.answer.ends)
-        if (value := _moved(answer, max(width / 2, 10 * RAREST))) is not None:
+        if (value := _moved(answer, max(width / 2, _LEAST * each.scale, 10 * RAREST))) is not None:
             side, (old, new) = "above", (answer.value, value)
             if old > 0.5:
                 side, old, new = "below", 1 - old, 1 - new

@@ -107,7 +107,7 @@ def rare_events(
         for key in map(
             float, settings.quantiles if settings.is_final or index in data.asked else ()
         ):
-            if RAREST / 2 < min(key, 1 - key) < min(FEW_PAST / count, _RARE):
+            if RAREST / 2 < min(key, 1 - key) < min(FEW_PAST / settings.samples, _RARE):
                 events.append(Quantile(index, key, 1 if key > 0.5 else -1, solved))
     return [replace(each, outermost=_outermost(replicates, each)) for each in dict.fromkeys(events)]
 
