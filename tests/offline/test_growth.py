@@ -40,6 +40,7 @@ def test_new_outputs_and_more_nodes_repeat_no_solve():
         run(problem | {"source": 2}, LAWS, folder)
 
 
+@pytest.mark.slow
 @parallel(1, 2, 3)
 def test_other_distributions_move_the_liftings_but_keep_the_solves():
     wider = LAWS | {"a": log_uniform(0.1, 14), "b": uniform(-1.6, 2)}
@@ -71,6 +72,7 @@ def test_another_rule_method_or_tolerance_with_a_dual():
     assert grown.summary["truth_solves"] <= 1 < fresh.summary["truth_solves"]
 
 
+@pytest.mark.slow
 @parallel(2)
 def test_an_accuracy_learns_from_all_that_the_folder_holds():
     problem, folder = problem_of("pointwise"), new_path()
@@ -106,6 +108,7 @@ def test_own_forms_grow_unless_their_equations_change():
     assert grown["integral"] == pytest.approx(fresh["integral"], rel=1e-7)
 
 
+@pytest.mark.slow
 @parallel(2)
 def test_a_growth_that_dies_at_any_step_is_done_by_the_same_command():
     from wrom_hpc.folder.checkpoints import Store

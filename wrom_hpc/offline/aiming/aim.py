@@ -147,5 +147,5 @@ class Shortfall:
 
 
 def fewest(ratio: Callable[[int], float], sizes: Sequence[int], goal: float) -> int:
-    """The last of the falling `sizes` before one that misses the goal. The first meets it."""
+    """The last of the falling `sizes` before one that misses the goal; at worst the first."""
     return next((big for big, small in pairwise(sizes) if ratio(small) > goal), sizes[-1])

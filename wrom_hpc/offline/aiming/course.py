@@ -29,6 +29,7 @@ _ACCEPTED = 0.85  # the final validation's shortfall, which leaves room for its 
 _MOST_ATTEMPTS, _MOST_PROOFS = 4, 4
 _STRICTER, _LARGER = 0.75, 1.15  # the goal and the fewest modes, after a validation that failed
 _HOPELESS = 30.0  # the shortfall of a bracket, for which no mode is spent in the end
+_SPARING = 0.5  # of the goal, for fewer modes: a validation that fails costs more than they do
 _WORTH_A_FIT = 0.85  # of its modes, to which a model with a quadrature must shrink
 _WORST = 8  # draws, and extreme samples, that are learned of a validation that failed
 
@@ -124,7 +125,7 @@ class _Rounds(Course):
 
         def ratio(size: int) -> float:
             proved = shortfall.proved(size) / max(bracket, 1) if bracket < _HOPELESS else 0.0
-            return max(shortfall.measured(size) / plan.goal, proved)
+            return max(shortfall.measured(size) / (_SPARING * plan.goal), proved)
 
         plan.size = self._ask(fewest, ratio, schedule.smaller_sizes(model.size, plan.least), 1.0)
         if quadrature := self.reductor.facts.get("quadrature"):
