@@ -18,6 +18,7 @@ _SNAPSHOT_KEYS = (
 # The keys that touch only the outputs, and those that leave the terms and the liftings alone.
 _OUTPUT_KEYS = ("problem.outputs.", "problem.boundaries.", "problem.regions.")
 _HARMLESS_KEYS = (*_OUTPUT_KEYS, "training.", "reduction.", "solver.")
+OWN_OUTPUTS = "problem.outputs.*"  # stands for a change of those in users' own forms
 OF_OUTPUTS = frozenset(["set of outputs", "output"])  # parts of a fingerprint
 _RESULT_KEYS = ("reduction", "validation", "statistics")
 

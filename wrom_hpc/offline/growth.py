@@ -16,7 +16,13 @@ import numpy as np
 from wrom_hpc.folder.checkpoint_folders import all_checkpoints, of_stage, remove_checkpoint
 from wrom_hpc.folder.checkpoints import Store
 from wrom_hpc.folder.directory import FORMAT_VERSION, RunDirectory
-from wrom_hpc.folder.identity import OF_OUTPUTS, agree, moves_terms, touches_only_outputs
+from wrom_hpc.folder.identity import (
+    OF_OUTPUTS,
+    OWN_OUTPUTS,
+    agree,
+    moves_terms,
+    touches_only_outputs,
+)
 from wrom_hpc.offline.reductor import Reductor
 from wrom_hpc.offline.stored_snapshots import still_hold, taken_over
 from wrom_hpc.reduction.snapshots import Snapshots
@@ -57,7 +63,7 @@ def _changes(directory: RunDirectory, marks: dict[str, Any]) -> list[str]:
     free = OF_OUTPUTS | (_OF_DRAWS if moves_terms(keys) else set())
     for part in (each for each in parts if each not in free):
         raise directory.other_problem(part)
-    directory.changes = keys or ["problem.outputs.*"] * bool(parts)
+    directory.changes = keys or [OWN_OUTPUTS] * bool(parts)
     return directory.changes
 
 
@@ -74,17 +80,14 @@ def _carry_over(
     marks: dict[str, Any],
     keys: list[str],
 ) -> None:
-    world, say, problem = (
-        reductor.full.space.team.world,
-        reductor.supervisor.progress.say,
-        reductor.study.problem,
-    )
+    world, problem = reductor.full.space.team.world, reductor.study.problem
+    say = reductor.supervisor.progress.say
     state = nodes = None
     if not touches_only_outputs(keys) and (state := _newest(store, reductor)):
         nodes = _coupled_nodes(store, reductor, state)
         snapshots, holds = _carried(reductor, state, keys, is_new=moves_terms(keys))
         if not holds and (problem is None or problem.kind == "python"):
-            raise world.bcast(directory.other_problem("operator, load or boundary value"))
+            raise directory.other_problem("operator, load or boundary value")
         state = snapshots.state()
         say(
             f"the study has grown, and keeps the folder's {len(snapshots.points):,} snapshots"

@@ -23,7 +23,7 @@ import numpy as np
 
 from wrom_hpc.folder.checkpoint_folders import all_checkpoints, of_stage, remove_checkpoint
 from wrom_hpc.folder.directory import FORMAT_VERSION, RunDirectory
-from wrom_hpc.folder.identity import OF_OUTPUTS, agree, flattened, touches_only_outputs
+from wrom_hpc.folder.identity import OF_OUTPUTS, OWN_OUTPUTS, agree, flattened, touches_only_outputs
 from wrom_hpc.folder.recognition import json_object
 from wrom_hpc.runtime.collective import on_root
 from wrom_hpc.runtime.work import State
@@ -57,6 +57,8 @@ def migrate(
         return  # another problem, or mesh, which `record` refuses or replaces
     has_level = len(full.lifting.vectors) > len(full.discretisation.boundary_values)
     changed |= {"level"} if version == 1 and has_level else set()
+    if is_users and changed:
+        directory.changes.append(OWN_OUTPUTS)
     keys = on_root(world, lambda: directory.changes)
     changed |= set() if touches_only_outputs(keys) else {"study"}
     with reductor.supervisor.progress.phase("checkpoint"):

@@ -13,7 +13,7 @@ from wrom_hpc.offline.reductor import Reductor
 from wrom_hpc.online.data import Checks, ModelData
 from wrom_hpc.online.uncertainty import extremes
 from wrom_hpc.online.uncertainty.draws import replicate_sizes
-from wrom_hpc.online.uncertainty.rare_events import rare_events, searched
+from wrom_hpc.online.uncertainty.rare_events import rare_events
 from wrom_hpc.online.uncertainty.replicates import (
     Replicate,
     Settings,
@@ -22,6 +22,7 @@ from wrom_hpc.online.uncertainty.replicates import (
     sobol_sizes,
 )
 from wrom_hpc.online.uncertainty.sampled import Sampled
+from wrom_hpc.online.uncertainty.searches import searched
 from wrom_hpc.reduction.validation import Checker, Validator
 from wrom_hpc.runtime.collective import collectively, on_root
 from wrom_hpc.runtime.progress import Progress

@@ -7,7 +7,8 @@ import numpy as np
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty.assessment import MODEL, Assessment
 from wrom_hpc.online.uncertainty.questions import Z_95, Answer
-from wrom_hpc.online.uncertainty.rare_events import RAREST, cut_parameters
+from wrom_hpc.online.uncertainty.rare_events import RAREST
+from wrom_hpc.online.uncertainty.searches import cut_parameters
 from wrom_hpc.reading.text import show
 
 _MOST_NAMED = 6

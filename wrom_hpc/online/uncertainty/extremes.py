@@ -12,9 +12,10 @@ from wrom_hpc.online.points import CHUNK
 from wrom_hpc.online.uncertainty.empirical import Empirical
 from wrom_hpc.online.uncertainty.far_tails import far_lines
 from wrom_hpc.online.uncertainty.model_error import MOST_SHARE
-from wrom_hpc.online.uncertainty.rare_events import RAREST, Searched, Threshold
+from wrom_hpc.online.uncertainty.rare_events import RAREST, Threshold
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, points_of
 from wrom_hpc.online.uncertainty.sampled import Sampled
+from wrom_hpc.online.uncertainty.searches import Searched
 
 _LEAST_BUDGET = 20
 _FAILURES = 4

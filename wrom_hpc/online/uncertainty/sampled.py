@@ -8,14 +8,9 @@ import numpy as np
 from wrom_hpc.online.data import ModelData
 from wrom_hpc.online.uncertainty.draws import replicate_sizes
 from wrom_hpc.online.uncertainty.questions import Answers, answers_of, proved_ends
-from wrom_hpc.online.uncertainty.rare_events import (
-    Quantile,
-    Searched,
-    Threshold,
-    rare_events,
-    searched,
-)
+from wrom_hpc.online.uncertainty.rare_events import Quantile, Threshold, rare_events
 from wrom_hpc.online.uncertainty.replicates import Replicate, Settings, sample
+from wrom_hpc.online.uncertainty.searches import Searched, searched
 
 
 @dataclass(frozen=True, eq=False)

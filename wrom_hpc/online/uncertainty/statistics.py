@@ -13,9 +13,10 @@ from wrom_hpc.online.uncertainty.doubts import Findings, doubts
 from wrom_hpc.online.uncertainty.draws import draws
 from wrom_hpc.online.uncertainty.far_tails import far_tails
 from wrom_hpc.online.uncertainty.model_error import Comparison
-from wrom_hpc.online.uncertainty.rare_events import Threshold, likeliest_point
+from wrom_hpc.online.uncertainty.rare_events import Threshold
 from wrom_hpc.online.uncertainty.replicates import Settings, sobol_sizes
 from wrom_hpc.online.uncertainty.sampled import Sampled
+from wrom_hpc.online.uncertainty.searches import likeliest_point
 
 _BOUND_SAMPLES = 2048
 
