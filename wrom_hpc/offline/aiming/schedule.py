@@ -9,7 +9,8 @@ from wrom_hpc.offline.aiming.plan import Plan
 MOST_MODES = 300  # unless reduction.size says otherwise
 COSTLY_SIZE = 40  # from so many modes on, a run asks whether going on is worth it
 _FIRST_SIZES = 16, 32  # and between those, one for each parameter
-_LEAST_GROWTH, _MOST_GROWTH, _CAREFUL_SIZE = 1.25, (2.5, 1.6), 48  # the last from that size on
+# A round multiplies the modes by at least the first. It adds at most the last, within the second.
+_LEAST_GROWTH, _MOST_GROWTH, _MOST_ADDED = 1.25, (1.6, 2.5), 30
 _ORDERS = 1.5, 6.0  # between which the error is taken to fall with the modes
 _NODES_PER_MODE, _NODES_PER_LAST_MODE, _MOST_SPARE_NODES = 1.25, 4, 100
 _MOST_FUTILE, _MOST_ROUNDS = 3, 30
@@ -25,7 +26,8 @@ def first_size(parameters: int) -> int:
 def grown(size: int, ratio: float, order: float = 0.0) -> int:
     """The modes that lessen the error so many times, if it falls with that power of them."""
     growth = ratio ** (1 / np.clip(order, *_ORDERS))
-    return int(np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH[size > _CAREFUL_SIZE]) * size) + 2
+    most = np.clip(1 + _MOST_ADDED / max(size, 1), *_MOST_GROWTH)
+    return int(np.clip(growth, _LEAST_GROWTH, most) * size) + 2
 
 
 def nodes_for(size: int, is_capped: bool) -> int:
