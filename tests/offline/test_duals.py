@@ -19,7 +19,7 @@ HEAT_SINK = Path(wrom_hpc.__file__).with_name("examples") / "heat-sink" / "study
 def test_duals_make_the_heat_sinks_bounds_a_hundred_times_smaller():
     study = load_study(HEAT_SINK).to_data()
     names = list(study["problem"]["outputs"])
-    study["reduction"] |= {"duals": names, "size": 10}
+    study["reduction"] = {"method": "greedy", "duals": names, "size": 10}
     study |= {"validation": {"samples": 16, "mesh_samples": 0}, "statistics": {"samples": 0}}
     data = data_of(wrom_hpc.run(study, new_path()))
     outputs = {name: getattr(each, "output", each) for name, each in data.outputs.items()}

@@ -103,7 +103,8 @@ class _Reading:
             for times, moved in self._shifted.items()
         )
         change = abs(max(min(-low, share), min(high, 1 - share)))
-        if np.isnan(own.near(float(np.clip(threshold, law.ordered[0], law.ordered[-1])))):
+        nearest = float(np.clip(threshold, law.ordered[0], law.ordered[-1]))
+        if np.isnan(own.near(nearest)) and not carried.any():
             change = np.nan
         ends = np.clip(answer.proved or np.add(answer.ends, [lowest, highest]), 0, 1)
         mesh = self._mesh.exceedance(law, [threshold])[0] if self._mesh else np.nan
