@@ -54,7 +54,7 @@ CONTRAST = 'parameters.default={distribution="log-uniform",bounds=[1e-4,1e4]}'
 @pytest.mark.parametrize(
     ("example", "ranks", "settings"),
     [
-        ("thermal-block", 3, [CONTRAST, "training.rule=gauss", "problem.cells=60"]),
+        ("thermal-block", 3, [CONTRAST, "reduction.size=20", "problem.cells=60"]),
         ("channel", 2, []),
         ("lognormal", 2, ["training.samples=64", "reduction.size=12"]),
         ("radiator", 3, []),

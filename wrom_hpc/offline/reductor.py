@@ -150,9 +150,7 @@ class Reductor(ABC, Generic[Full]):
 
     def probe(self, points: np.ndarray, most: int | None = None) -> np.ndarray:
         """Make snapshots of these points, or of the `most` novel ones, and give the outputs."""
-        self._complete(
-            probing := Probing(self.snapshots, self.predictor, points, most), "snapshots"
-        )
+        self._pass(probing := Probing(self.snapshots, self.predictor, points, most))
         return probing.outputs
 
     def release(self) -> None:
@@ -171,11 +169,14 @@ class Reductor(ABC, Generic[Full]):
         self.facts["truth_solves"] += self.snapshots.solves - solves
         self.facts["iterations"] += team.world.allreduce(spent)
 
-    def _train(self, training: Training) -> None:
+    def _pass(self, training: Training) -> None:
         if self._has_resumed and training.is_known:  # so nothing is worth a checkpoint
             finish(training)
         else:
             self._complete(training, "snapshots")
+
+    def _train(self, training: Training) -> None:
+        self._pass(training)
         if self.study.reduction.accuracy is None:
             self.say_snapshots(training.total)
 
